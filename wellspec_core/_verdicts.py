@@ -1,0 +1,40 @@
+"""What an assessment returns."""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from ._checks import Array
+
+WELL_SPECIFIED = "well_specified"
+NOT_WELL_SPECIFIED = "not_well_specified"
+INCONCLUSIVE = "inconclusive"
+VERDICTS = (WELL_SPECIFIED, NOT_WELL_SPECIFIED, INCONCLUSIVE)
+
+
+@dataclass(frozen=True)
+class Assessment:
+    """The verdicts on one target's predictors. Arrays have an element per predictor; `assess` describes them."""
+
+    p_value: float
+    counts: Array
+    n_fits: int
+    well_specified: Array
+    verdicts: Array
+    reasons: list[str]
+    model_p: Array
+    proportion_p: Array
+    predictor_p: Array
+    direction_p: Array
+    direction: Array
+    nonpositive_variance: float
+    evidence: Any
+
+
+class Evidence(Protocol):
+    """All that a method computes from the data. Fields are plain numbers and lists, so they can be stored as JSON."""
+
+    def model_of(self, predictor: int) -> list[int]:
+        """The predictors of the model that judges this one."""
+
+    def decide(self, alpha: float, alpha_tilde: float) -> Assessment:
+        """Apply the significance levels. Nothing is fitted."""
