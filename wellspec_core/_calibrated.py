@@ -132,3 +132,20 @@ def calibrated_evidence(
         limits=[too_few or limits[target] or limit for limit in limits[:target]],
         nonpositive_variance=tests.fit(target, kept).nonpositive_share if model.scaled else np.nan,
     )
+
+
+def calibrated_global_p(
+    x: Array,
+    y: Array,
+    *,
+    model: NoiseModel,
+    regressor: Regressor | None,
+    seed: int,
+    covariates: Covariates,
+    counting_noise: Array | None,
+    **_for_verdicts: object,
+) -> float:
+    """The global test of the model with every predictor, and nothing else."""
+    predictors = list(range(x.shape[1]))
+    tests = ResidualTests(np.column_stack([x, y]), covariates, model, regressor, counting_noise, seed)
+    return float(np.exp(tests.test(len(predictors), predictors, predictors).log_p()))

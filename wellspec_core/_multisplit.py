@@ -83,3 +83,9 @@ def split_evidence(
             selections.append(dependent_predictors(x[rows], residuals.values, model.g, fit_seed))
             undefined += int(residuals.undefined.sum())
     return SplitEvidence(x.shape[1], p_values, selections, undefined / (splits * len(y)) if model.scaled else np.nan)
+
+
+def single_split_p(x: Array, y: Array, *, model: NoiseModel, regressor: Regressor, seed: int) -> float:
+    """The global test on one half of one split."""
+    rows, residuals = split_residuals(x, y, model, regressor, seed, 0)[0]
+    return HalfSampleHsic(x, 1, seed).p_value(rows, residuals.values, seed)

@@ -9,14 +9,14 @@ class Shortlister:
     """Ranks columns, one per row of `columns`, by their absolute correlation with a target."""
 
     def __init__(self, columns: Array) -> None:
-        self._columns = columns
+        self.columns = columns
         self._spread = np.array([column.std(dtype=np.float64) or np.inf for column in columns])
 
     def best(self, target: int, size: int) -> Array:
         """The target and its `size` best candidates, in index order."""
-        y = self._columns[target].astype(np.float64)
+        y = self.columns[target].astype(np.float64)
         y -= y.mean()
-        tiles = np.array_split(self._columns, self._columns.size // 2**18 + 1)
+        tiles = np.array_split(self.columns, self.columns.size // 2**18 + 1)
         strength = np.abs(np.concatenate([tile @ y for tile in tiles])) / self._spread
         strength[target] = np.inf
         return np.sort(np.argsort(-strength, kind="stable")[: size + 1])

@@ -1,0 +1,36 @@
+"""Which gene-to-gene regressions in a Perturb-seq experiment can be read causally."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from . import pl
+    from ._errors import InputError, RunError
+    from ._result import Result, load
+    from ._screen import screen
+    from ._simulate import simulate
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Result", "RunError", "load", "pl", "screen", "simulate"]
+
+# Imported on first use, so that the command line answers at once.
+_HOMES = {
+    "InputError": "_errors",
+    "Result": "_result",
+    "RunError": "_errors",
+    "load": "_result",
+    "screen": "_screen",
+    "simulate": "_simulate",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "pl":
+        return import_module(".pl", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'wellspec' has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,182 @@
+"""The command line. It parses, calls and prints; imports wait until a command needs them."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from . import __version__
+from ._errors import InputError, RunError, printable, suggestion
+from ._settings import Settings
+
+_COMPUTING = ("workers", "scheduler", "cluster", "dashboard", "tls_ca_file", "tls_cert", "tls_key")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: --"):
+            message += suggestion(message.split()[2], (f"--{name.replace('_', '-')}" for name in Settings.model_fields))
+        raise InputError(f"{message}; see `{self.prog} --help`.")
+
+
+def _add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
+    groups: dict[str, Any] = {}
+    for name in names:
+        field = Settings.model_fields[name]
+        extra: Any = field.json_schema_extra
+        if extra["group"] not in groups:
+            groups[extra["group"]] = parser.add_argument_group(extra["group"])
+        kind = {"metavar": extra["metavar"]} if extra["metavar"] else {"action": argparse.BooleanOptionalAction}
+        default = "" if field.default in (None, ()) or field.default is False else f" Default: {field.default}."
+        flag = f"--{name.replace('_', '-')}"
+        groups[extra["group"]].add_argument(
+            flag, default=argparse.SUPPRESS, help=f"{field.description}{default}", **kind
+        )
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    return {name: value for name, value in vars(arguments).items() if name in Settings.model_fields or name == "input"}
+
+
+def _finish(result: Any, out: Path, *more: str) -> int:
+    print(printable("\n\n".join([repr(result), *more, f"Open {out / 'report.html'}; the tables are beside it."])))
+    if failed := result.summary["targets"]["failed"]:
+        print(
+            f"wellspec: {failed} target(s) failed, for the reasons in targets.csv; run again to retry them.",
+            file=sys.stderr,
+        )
+    return 1 if failed else 0
+
+
+def _demo(arguments: argparse.Namespace) -> int:
+    from ._demo import demo
+
+    result, scores = demo(arguments.out, **_options(arguments))
+    return _finish(result, arguments.out, scores)
+
+
+def _inspect(arguments: argparse.Namespace) -> int:
+    from ._cost import expected_cost
+    from ._understand import understand
+    from ._workflows import resolve
+
+    request = resolve(arguments.data, _options(arguments))
+    found = understand(request.data, request.settings)
+    print(printable("\n".join(map(str, [*found.decisions, *expected_cost(found, request.settings)]))))
+    return 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from ._workflows import resolve
+
+    request = resolve(arguments.data, _options(arguments))
+    if arguments.dry_run:
+        from ._jobs import job_script
+
+        print(job_script(request.settings.cluster, arguments.out))
+        return 0
+    from ._screen import run_request
+
+    return _finish(run_request(request, arguments.out), arguments.out)
+
+
+def _status(arguments: argparse.Namespace) -> int:
+    from ._progress import status
+
+    print(printable(status(arguments.folder)))
+    return 0
+
+
+def _report(arguments: argparse.Namespace) -> int:
+    from ._report import rebuild_report
+
+    print(rebuild_report(arguments.folder))
+    return 0
+
+
+def _fetch(arguments: argparse.Namespace) -> int:
+    from ._fetch import fetch
+
+    print(fetch(arguments.name, copy=arguments.copy, folder=arguments.out))
+    return 0
+
+
+def _simulate(arguments: argparse.Namespace) -> int:
+    from ._simulate import write_simulation
+
+    sizes = {name: value for name, value in vars(arguments).items() if name not in ("command", "file")}
+    print(write_simulation(arguments.file, **sizes))
+    return 0
+
+
+def _reproduce(arguments: argparse.Namespace) -> int:
+    from ._reproduce import reproduce
+
+    size = {name: getattr(arguments, name) for name in ("full", "repetitions", "sizes")}
+    print(reproduce(arguments.study, arguments.out, **size, **_options(arguments)))
+    return 0
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of every command."""
+    parser = _Parser(
+        prog="wellspec", description="Which gene-to-gene regressions in a Perturb-seq screen can be read causally."
+    )
+    parser.add_argument("--version", action="version", version=f"wellspec {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(function: Any, description: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(
+            function.__name__[1:], help=description, description=description, allow_abbrev=False
+        )
+        added.set_defaults(command=function)
+        return added
+
+    demo = command(_demo, "Simulate a screen with a known network, run it and score it.")
+    demo.add_argument("--out", type=Path, default=Path("wellspec-demo"), metavar="DIR", help="Default: wellspec-demo.")
+    _add_options(demo, ("method", "workers"))
+    inspect = command(_inspect, "Show what is understood of an input, and what screening it will cost.")
+    run = command(_run, "Screen an input. Run it again to resume.")
+    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="The run's folder.")
+    run.add_argument("--dry-run", action="store_true", help="Print the job script of --cluster and stop.")
+    for each in inspect, run:
+        each.add_argument("data", metavar="INPUT|WORKFLOW", help="A data file or folder, a workflow file or its name.")
+        each.add_argument("--input", default=argparse.SUPPRESS, metavar="FILE", help="Replaces a workflow's input.")
+        _add_options(each, Settings.model_fields)
+    command(_status, "Show how far a run has got.").add_argument("folder", type=Path, metavar="DIR")
+    command(_report, "Rebuild a run's report.html.").add_argument("folder", type=Path, metavar="DIR")
+    fetch = command(_fetch, "Download a public data set.")
+    fetch.add_argument("name", metavar="NAME", help="Such as k562-essential, or a manifest file.")
+    fetch.add_argument("--from", dest="copy", type=Path, metavar="FILE", help="Check and use a copy that you have.")
+    fetch.add_argument(
+        "--out", type=Path, metavar="DIR", help="Default: $WELLSPEC_DATA or your cache folder, where workflows look."
+    )
+    simulate = command(_simulate, "Write a simulated screen, with its true network.")
+    simulate.add_argument("file", type=Path, metavar="OUT.h5ad")
+    for flag, metavar in ("--genes", "G"), ("--controls", "N"), ("--cells-per-knockdown", "M"), ("--seed", "S"):
+        simulate.add_argument(flag, type=int, metavar=metavar, default=argparse.SUPPRESS)
+    simulate.add_argument(
+        "--median-count", type=float, metavar="C", default=argparse.SUPPRESS, help="Of a typical gene. Default: 5."
+    )
+    reproduce = command(_reproduce, "Run one of the paper's simulation studies.")
+    reproduce.add_argument("study", choices=["additive", "location-scale"])
+    reproduce.add_argument("--out", type=Path, required=True, metavar="DIR")
+    reproduce.add_argument("--full", action="store_true", help="The paper's sample sizes and repetitions.")
+    reproduce.add_argument("--sizes", metavar="N,N", help="Sample sizes.")
+    reproduce.add_argument("--repetitions", metavar="R[,R]", help="Repetitions: one number, or one per size.")
+    _add_options(reproduce, ("regressor", "splits", "alpha", "alpha_tilde", "seed", *_COMPUTING))
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Returns the exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    try:
+        arguments = build_parser().parse_args(argv)
+        return arguments.command(arguments)
+    except (InputError, RunError, OSError) as error:
+        print(printable(f"wellspec: {error}"), file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print("wellspec: Interrupted; run the same command to resume.", file=sys.stderr)
+        return 1

@@ -1,0 +1,55 @@
+"""The two methods, as presets of interchangeable parts."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from wellspec_core._assess import METHODS, Method, as_regressor
+from wellspec_core._calibrated import calibrated_global_p
+from wellspec_core._checks import Array
+from wellspec_core._foci import Candidates
+from wellspec_core._multisplit import single_split_p
+from wellspec_core._noise_models import NOISE_MODELS
+from wellspec_core._stepwise import StepwiseCandidates
+
+from ._cells import StoredCells, kept
+from ._settings import Settings
+from ._transforms import DepthAdjusted, LogNormalised, Transform
+
+
+@dataclass(frozen=True)
+class Preset:
+    """`candidates` takes the genes' values, the seed and the number of genes screened."""
+
+    min_detection: float
+    adjusts: bool
+    transform: type[Transform]
+    candidates: Callable[[Array, int, int], Any]
+    core: Method
+    global_test: Callable[..., float]
+
+
+PRESETS = {
+    "paper": Preset(
+        1.0, False, LogNormalised, lambda x, seed, _: Candidates(x, seed), METHODS["paper"], single_split_p
+    ),
+    "calibrated": Preset(0.05, True, DepthAdjusted, StepwiseCandidates, METHODS["calibrated"], calibrated_global_p),
+}
+
+
+def transformed(stored: StoredCells, settings: Settings) -> Transform:
+    """The method's view of the cells, made once per worker."""
+    key = stored, settings.method, settings.seed
+    return kept("transform", key, lambda: PRESETS[settings.method].transform(stored.open(), settings.seed))
+
+
+def arguments_for_tests(transform: Transform, raw: Array, genes: Sequence[int], settings: Settings) -> dict[str, Any]:
+    """What a method's tests take, for the last of the genes on the others."""
+    values, further = transform.for_tests(raw, genes)
+    regressor = as_regressor(settings.regressor, PRESETS[settings.method].core.test_regressor)
+    return {
+        "x": values[:, :-1],
+        "y": values[:, -1],
+        "model": NOISE_MODELS[settings.model],
+        "regressor": regressor,
+    } | further

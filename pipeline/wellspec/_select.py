@@ -1,0 +1,35 @@
+"""The select stage: the evidence on each of a target's predictors, and their effects, from the controls alone."""
+
+from dataclasses import asdict
+from functools import cache
+from typing import Any
+
+from wellspec_core._assess import as_regressor
+from wellspec_core._effects import Regression
+from wellspec_core._random import derive_seed
+
+from ._cells import StoredCells, kept
+from ._methods import PRESETS, arguments_for_tests, transformed
+from ._settings import Settings
+from ._sketches import sketch_fit
+from ._store import Arrays
+
+
+def assess_target(stored: StoredCells, network: Arrays, settings: Settings, target: int) -> dict[str, Any]:
+    """Nothing here depends on the significance levels, which are applied when the tables are written."""
+    predictors = kept("stage", network, lambda: network.read()[1])["predictors"][target]
+    transform, method = transformed(stored, settings), PRESETS[settings.method].core
+    cells, genes = transform.cells, [*predictors, target]
+    raw, seed = cells.raw(genes, cells.controls), derive_seed(settings.seed, "target", cells.names[target])
+    evidence: Any = method.gather(
+        **arguments_for_tests(transform, raw, genes, settings), splits=settings.splits, seed=seed
+    )
+    expression, regressor = transform.expression(raw), as_regressor(settings.regressor, method.effect_regressor)
+    fit = cache(lambda *among: Regression(expression[:, among], expression[:, -1], regressor, seed))
+    effects, sketches = [], []
+    for at in range(len(predictors)):
+        among = evidence.model_of(at)
+        effects.append(fit(*among).effect(among.index(at)))
+        sketches.append(sketch_fit(fit(*among), among.index(at), seed))
+    names = {"target": cells.names[target], "predictors": [cells.names[gene] for gene in predictors]}
+    return names | {"evidence": asdict(evidence), "effects": effects, "sketches": sketches}
