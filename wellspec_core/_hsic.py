@@ -84,7 +84,8 @@ def _tiled_moments(x: Array, y: Array) -> _Moments:
         # Far from the centre float32 cannot tell near points apart, so there the differences are taken in float64.
         precision = np.float32 if reach < 100 else np.float64
         x_columns, y_columns = (np.array(p.T * np.sqrt(0.5 / np.log(2)), precision, order="C") for p in (x, y))
-        moments = _centre(*gram_sums(x_columns, y_columns), diagonal=1.0)
+        kl, kk, ll, rows_k, rows_l = gram_sums(x_columns, y_columns)
+        moments = _centre(kl, kk, ll, rows_k, rows_l, 1.0)
         # Centring cancels leading digits. These limits keep what is left a hundred thousand times the rounding.
         if min(moments.square_k, moments.square_l) > 3e-5 and moments.cross * len(x) > 0.01:
             return moments

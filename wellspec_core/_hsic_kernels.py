@@ -30,7 +30,8 @@ def _half_to_the(power: Any) -> Any:
     # Taylor series of 2^t on [-1/2, 1/2]: the coefficients are ln(2)^k / k!.
     series = _F(9.618129e-3) + t * (_F(1.3333558e-3) + t * _F(1.5403530e-4))
     series = _F(1) + t * (_F(0.69314718) + t * (_F(0.24022651) + t * (_F(5.5504109e-2) + t * series)))
-    return series * _bits_as_float(np.int32(np.int32(np.int32(127) - np.int32(whole)) << np.int32(23)))
+    exponent_bits = np.int32(np.int32(np.int32(127) - np.int32(whole)) << np.int32(23))
+    return series * _bits_as_float(exponent_bits)  # type: ignore[call-arg]
 
 
 @inlined
@@ -54,7 +55,7 @@ def gram_sums(x: Array, y: Array) -> tuple[float, float, float, Array, Array]:
     """
     n = x.shape[1]
     rows_k, rows_l = np.ones(n), np.ones(n)
-    kl = kk = ll = 0.0
+    kl = kk = ll = np.float64(0)
     apart_x, apart_y = np.empty(_TILE, _F), np.empty(_TILE, _F)
     down_k, down_l = np.zeros(_TILE, _F), np.zeros(_TILE, _F)
     for tile in range(0, n, _TILE):

@@ -190,7 +190,7 @@ def search(
                         runs += distance <= best
                         best = min(best, distance)
                         at = last if step == 1 else first - 1
-                leaf = -1
+                leaf = np.int64(-1)
                 while leaf < 0 and (pending or climbed):
                     if pending:
                         pending -= 1

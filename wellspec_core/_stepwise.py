@@ -61,7 +61,8 @@ def _left_after(gram: Array, chosen: Sequence[int]) -> float:
 def _choose(gram: Array, least_gain: float) -> list[int]:
     """Forward selection, then removal of what later choices made redundant. The response is the last row."""
     count = len(gram) // _TERMS
-    swept, chosen, index = gram, [], np.arange(count)
+    swept, index = gram, np.arange(count)
+    chosen: list[int] = []
     while len(chosen) < min(count, MOST_PREDICTORS + 2) and swept[-1, -1] > 1e-9 * gram[-1, -1]:
         own = swept[:-1, :-1].reshape(count, _TERMS, count, _TERMS)[index, :, index]
         cross = swept[-1, :-1].reshape(count, _TERMS, 1)

@@ -42,7 +42,7 @@ def additive_study(n: int, setup: int, seed: int = 0) -> tuple[Array, Array]:
 def location_scale_study(n: int, run: int, seed: int = 0) -> tuple[Array, Array, Array]:
     """X1 and X2, Y, and the true standardised residual."""
     generator = random_stream(seed, "location-scale", run, n)
-    hidden, u, v = generator.standard_normal((3, n)) * np.sqrt([[1], [0.5], [0.5]])
+    hidden, u, v = generator.standard_normal((3, n)) * np.sqrt([[1.0], [0.5], [0.5]])
     x1 = np.sin(2 * hidden) + u
     x2 = np.sqrt(2 / 3) * (x1 + v)
     # The moments of H given X1, by the trapezoid rule on a grid of H, interpolated between values of X1.

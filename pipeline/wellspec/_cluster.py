@@ -58,7 +58,7 @@ def _probe(store: Path, version: str) -> Callable[[], str]:
 def _main_module_hidden() -> Iterator[None]:
     """Keep spawned workers from running the user's script again, so that it needs no `__main__` guard."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, Any] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
     main["__spec__"] = None
     try:
         yield
@@ -151,7 +151,8 @@ class Workers(ExitStack):
             client = Client(**options, timeout=10, set_as_default=False)
         except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
             raise InputError(
-                f"Cannot connect to the scheduler {address} ({one_line(error)}); check the address and the --tls options."
+                f"Cannot connect to the scheduler {address} ({one_line(error)}); "
+                "check the address and the --tls options."
             ) from None
         self.callback(client.close)
         return client

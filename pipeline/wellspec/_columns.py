@@ -35,18 +35,27 @@ EDGES = (
     Column("verdict", "object", "well_specified, not_well_specified or inconclusive."),
     Column("reason", "object", "Calibrated: why the verdict is not well_specified."),
     Column(
-        "effect", "float64",
+        "effect",
+        "float64",
         "The fitted change in the target, in its standard deviations, as the predictor moves from its 10th to its "
         "90th percentile, averaged over the controls. Empty where those percentiles are equal.",
     ),
     Column("adjusted_for", "object", "The other predictors in the model behind the effect and verdict, joined by |."),
-    Column("score", "float64", "Calibrated: for follow-up, |effect| times stability times the evidence for this direction."),
+    Column(
+        "score", "float64", "Calibrated: for follow-up, |effect| times stability times the evidence for this direction."
+    ),
     Column("rank", "Int64", "Calibrated: the edge's place by score in this run; 1 is the best."),
-    Column("stability", "float64", "Calibrated: the share of 20 half samples in which the two genes select each other."),
+    Column(
+        "stability", "float64", "Calibrated: the share of 20 half samples in which the two genes select each other."
+    ),
     Column("global_p", "float64", "The global test of the model that gave this verdict."),
     Column("selected_count", "Int64", "In how many half samples the residual was found to depend on the predictor."),
     Column("n_fits", "Int64", "The number of half samples: twice --splits."),
-    Column("proportion_p", "float64", "Paper: the proportion test, run if the model is rejected and the count is below the mean."),
+    Column(
+        "proportion_p",
+        "float64",
+        "Paper: the proportion test, run if the model is rejected and the count is below the mean.",
+    ),
     Column("predictor_p", "float64", "Calibrated: the test that the residual is independent of it, given the others."),
     Column("predictor_q", "float64", "predictor_p after Benjamini-Hochberg over the run's edges."),
     Column("direction_p", "float64", "Calibrated: the same test with the edge reversed, times subsets_tried."),
@@ -55,14 +64,22 @@ EDGES = (
     Column("reverse_p", "float64", "Mann-Whitney test of the predictor, target knocked down against controls."),
     Column("forward_q", "float64", "forward_p after Benjamini-Hochberg over the run's edges."),
     Column("reverse_q", "float64", "reverse_p after Benjamini-Hochberg over the run's edges."),
-    Column("relative_bias", "float64", "The model's mean error under the predictor's knockdown, over the target's mean in controls."),
-    Column("predicted_shift", "float64", "The target's mean change under that knockdown that the model predicts, log-normalised."),
+    Column(
+        "relative_bias",
+        "float64",
+        "The model's mean error under the predictor's knockdown, over the target's mean in controls.",
+    ),
+    Column(
+        "predicted_shift",
+        "float64",
+        "The target's mean change under that knockdown that the model predicts, log-normalised.",
+    ),
     Column("observed_shift", "float64", "The change that was observed, on the same scale."),
     Column("outside_support", "float64", "The share of those knockdown cells for which the model extrapolates."),
     Column("n_controls", "Int64", "Control cells."),
     Column("n_forward", "Int64", "Cells with the predictor knocked down, behind forward_p."),
     Column("n_reverse", "Int64", "Cells with the target knocked down, behind reverse_p."),
-)  # fmt: skip
+)
 
 BLANKETS = (
     Column("target", "object", "The gene whose blanket this is."),

@@ -133,7 +133,8 @@ class Runner:
         client, token = self._workers.client(), uuid.uuid4().hex
         keys = [f"{stage.replace(' ', '_')}-{token}-{at}" for at in range(len(batches))]
         futures = client.map(partial(_on_worker, task, store=self._store, version=__version__), batches, key=keys)
-        pending, failures = dict(zip(futures, batches, strict=True)), {}
+        pending = dict(zip(futures, batches, strict=True))
+        failures: dict[int, str] = {}
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for future in futures:
             future.add_done_callback(finished.put)

@@ -1,8 +1,8 @@
 """What a perturbation label means: a control, one target, several, or no call."""
 
-import os
 import re
 from collections.abc import Iterable, Sequence
+from itertools import takewhile
 from typing import NamedTuple
 
 import pandas as pd
@@ -20,7 +20,8 @@ _CONTROL_ANYWHERE = re.compile(
     r"non.?target|(?<![a-z])no.?target|neg(ative)?.?(control|ctrl|ctl)|scrambl|safe.?(harbou?r|target)|(?<![a-z])no.?site"
 )
 _CONTROL_WHOLE = re.compile(
-    r"((sg|g|grna|sgrna|guide)[-_ .]?)?(nt|ntc|nc|neg|negative|controls?|ctrl|ctl|scr|safe|aavs1|intergenic|unperturbed|observational)"
+    r"((sg|g|grna|sgrna|guide)[-_ .]?)?"
+    r"(nt|ntc|nc|neg|negative|controls?|ctrl|ctl|scr|safe|aavs1|intergenic|unperturbed|observational)"
     r"([-_ .]?(control|ctrl))?([-_ .#]?(g|sg|grna|sgrna|guide)?[-_ .]?\d*)([-_.]\d+)*"
 )
 _NO_CALL = {
@@ -96,8 +97,12 @@ def _library_prefix(labels: Iterable[str], genes: GeneLookup) -> str:
     guides = {part for label in labels for part in _SEVERAL_GUIDES.split(label) if "_" in part}
     guides = {guide for guide in guides if column_key(guide) not in _NO_CALL | _MULTIPLE}
     targeting = [guide for guide in guides if not _looks_like_control(guide)]
-    prefix = os.path.commonprefix(targeting).rpartition("_")[0] if len(targeting) > 1 else ""
-    return "" if not prefix or any(genes.matches(token) for token in prefix.split("_")) else prefix + "_"
+    columns = zip(*(guide.split("_")[:-1] for guide in targeting), strict=False)
+    shared = [tokens[0] for tokens in takewhile(lambda tokens: len(set(tokens)) == 1, columns)]
+    prefix = "".join(f"{token}_" for token in shared)
+    # What follows must name targets: in TP53_1 and TP53_2, the shared part is the target itself.
+    names_follow = any(re.match(r"[A-Z][A-Za-z\d]", guide[len(prefix) :]) for guide in targeting)
+    return prefix if len(targeting) > 1 and names_follow and not any(map(genes.matches, shared)) else ""
 
 
 def _looks_like_control(name: str) -> bool:
@@ -144,7 +149,7 @@ class LabelReader:
                 len(rest) == 1
                 and "neg" in name.lower()
                 and len(tokens) > 1
-                and not re.match(r"neg|\d|g\d", rest[0].lower())
+                and not re.match(r"\d|g\d", rest[0].lower())
             ):
                 return self._guide(rest[0])  # GENE_NegCtrl0: a pair of guides, one of them a control
             if not named or self._genes.matches("CTRL", exactly=True) == {min(named).role}:

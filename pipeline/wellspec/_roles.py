@@ -46,7 +46,8 @@ def find_column(obs: pd.DataFrame, name: str, flag: str) -> str:
     if len(alike := [column for column in obs if column_key(column) == column_key(name)]) == 1:
         return alike[0]
     raise InputError(
-        f"{flag} {name!r} is not a column of the cells' annotations{suggestion(name, obs)}, which are {listing(obs, 30)}."
+        f"{flag} {name!r} is not a column of the cells' annotations{suggestion(name, obs)}, "
+        f"which are {listing(obs, 30)}."
     )
 
 

@@ -190,15 +190,17 @@ class _Screen:
         settings, found, null = self._settings, self._found, self.summary["null_check"]
         adjusts, shortlisted = self._preset.adjusts, (settings.max_candidates or np.inf) < len(self.names) - 1
         self.summary["shortlist_used"] = bool(shortlisted)
+        advice = "Look for a covariate to add." if adjusts else "Try --method calibrated."
+        small_panel = found.depth_from_totals and len(found.genes.names) < 200
         notes = {
             "The null check failed: the global test rejects models that are true, so not well-specified says little "
-            "here. " + ("Look for a covariate to add." if adjusts else "Try --method calibrated."): null and not null["passed"],
+            f"here. {advice}": null and not null["passed"],
             "The input is normalised and has no depth column, so there is no depth adjustment and the null check "
             "cannot see depth.": found.depth is None and not found.is_counts,
             "The input is normalised, so counting noise cannot be allowed for; if these were counts, screen the "
             "counts.": adjusts and not found.is_counts,
             f"Depth is the sum of only {len(found.genes.names)} genes, which can itself make them depend on each "
-            "other; pass whole-cell totals with --depth-key if you have them.": found.depth_from_totals and len(found.genes.names) < 200,
+            "other; pass whole-cell totals with --depth-key if you have them.": small_panel,
             f"Blankets were searched in a shortlist of {settings.max_candidates} genes per target.": shortlisted,
         }  # fmt: skip
         notes |= {

@@ -115,6 +115,7 @@ def validated(model: type[_Model], values: Mapping[str, Any], where: str = "", a
         if problem["type"] == "missing":
             raise InputError(f"The option {key!r} is missing{where}; add it.") from None
         message = problem["msg"].removeprefix("Value error, ")
+        message = message[0].lower() + message[1:]
         raise InputError(
-            f"The option {key.replace('_', '-')}{where} cannot be {problem['input']!r}: {message[0].lower()}{message[1:]}."
+            f"The option {key.replace('_', '-')}{where} cannot be {problem['input']!r}: {message}."
         ) from None

@@ -1,6 +1,6 @@
 """A Perturb-seq screen from a known network."""
 
-from contextlib import nullcontext
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -51,7 +51,8 @@ def simulate(
 
     if genes < 2 or controls < 20 or cells_per_knockdown < 0 or not 0 < median_count <= 1e5:
         raise InputError(
-            "A simulation needs at least 2 genes, 20 controls, no negative number of cells and a median count above 0 and up to 100,000."
+            "A simulation needs at least 2 genes, 20 controls, no negative number of cells "
+            "and a median count above 0 and up to 100,000."
         )
     generator = random_stream(seed, "simulate")
     knocked = generator.permutation(np.append(np.full(controls, -1), np.repeat(np.arange(genes), cells_per_knockdown)))
@@ -102,13 +103,16 @@ def write_simulation(path: Path, **sizes: Any) -> str:
     if path.suffix != ".h5ad":
         raise InputError(f"The simulation is written as h5ad, so {path} must end in .h5ad.")
     if path.exists():
-        with h5py.File(path, "r") if h5py.is_hdf5(path) else nullcontext(()) as file:
-            if "uns/simulation/median_count" not in file:
-                raise InputError(f"{path} exists and is not a wellspec simulation; choose another name.")
+        ours = False
+        with suppress(OSError), h5py.File(path, "r") as file:
+            ours = "uns/simulation/median_count" in file
+        if not ours:
+            raise InputError(f"{path} exists and is not a wellspec simulation; choose another name.")
     adata = simulate(**sizes)
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, adata.write_h5ad)
-    return f"Wrote {adata.n_obs:,} cells by {adata.n_vars:,} genes, with {adata.varp['true_edges'].nnz:,} true edges, to {path}."
+    edges = adata.varp["true_edges"].nnz
+    return f"Wrote {adata.n_obs:,} cells by {adata.n_vars:,} genes, with {edges:,} true edges, to {path}."
 
 
 def true_relation(edges: pd.DataFrame, adata: Any) -> pd.Series:

@@ -13,6 +13,8 @@ from wellspec_core._effects import Regression
 from wellspec_core._random import random_stream
 
 BINS, POINTS = 12, 150
+#: From Okabe and Ito's palette for colour-blind readers.
+VERDICT_COLOURS = {"well_specified": "#0072b2", "not_well_specified": "#d55e00", "inconclusive": "#767676"}
 _BOX = [0.05, 0.25, 0.5, 0.75, 0.95]
 
 

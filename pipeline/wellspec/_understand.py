@@ -51,7 +51,8 @@ class Understanding:
         for name in names:
             if len(found := self.genes.named(name)) != 1:
                 alike = f"could be {listing(self.genes.names[i] for i in sorted(found))}; use one of those names"
-                absent = f"is not in the input{suggestion(name, self.genes.names)}, whose genes are {listing(self.genes.names, 5)}"
+                known = self.genes.names
+                absent = f"is not in the input{suggestion(name, known)}, whose genes are {listing(known, 5)}"
                 raise InputError(f"{name!r} in {flag} {alike if found else absent}.")
         return [min(self.genes.named(name)) for name in names]
 
@@ -87,10 +88,8 @@ def _choose_layer(source: Source, settings: Settings) -> tuple[str, str]:
     if len(named) == 1:
         return named[0], "it holds counts and X does not"
     if counts or "X" not in layers:
-        raise InputError(
-            f"X holds no counts, so the values could be {listing(named or [*(['X'] * ('X' in layers)), *(counts or layers)])}; "
-            "choose with --layer."
-        )
+        options = named or (["X", *counts] if "X" in layers else list(layers))
+        raise InputError(f"X holds no counts, so the values could be {listing(options)}; choose with --layer.")
     return "X", "no layer holds counts"
 
 

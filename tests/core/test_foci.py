@@ -1,8 +1,8 @@
-import brute_force
 import numpy as np
 import pytest
 from scipy import stats
 
+import brute_force
 from wellspec_core._codec import Ranks, codec
 from wellspec_core._foci import foci, markov_blankets
 from wellspec_core._neighbours import nearest_neighbours, tie_draws

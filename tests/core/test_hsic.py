@@ -1,9 +1,9 @@
 import tracemalloc
 
-import brute_force
 import numpy as np
 import pytest
 
+import brute_force
 from wellspec_core import _hsic, hsic_test
 
 

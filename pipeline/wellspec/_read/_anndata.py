@@ -29,7 +29,7 @@ def _opened(path: Path) -> Iterator[Any]:
     if path.is_dir():
         yield zarr.open_group(path, mode="r")
     else:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             yield file
 
 

@@ -119,13 +119,13 @@ def read_folders(folders: list[Path]) -> Source:
 
 def h5_matrix_group(path: Path) -> str | None:
     """The group of a Cell Ranger .h5 file that holds the matrix."""
-    with h5py.File(path, "r", locking=False) as file:
+    with h5py.File(path, "r") as file:
         return next((name for name in file if f"{name}/barcodes" in file and f"{name}/indptr" in file), None)
 
 
 def read_h5(path: Path, location: str) -> Source:
     """Cell Ranger's .h5 file, of version 2 or later."""
-    with h5py.File(path, "r", locking=False) as file:
+    with h5py.File(path, "r") as file:
         group = file[location]
 
         def strings(*names: str, default: str = "") -> Array | str:

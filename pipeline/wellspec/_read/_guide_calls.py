@@ -59,7 +59,8 @@ def join_calls(source: Source, calls: pd.DataFrame, settings: Settings) -> list[
             break
     else:
         raise InputError(
-            f"No column of {name} holds the input's barcodes: it starts with {listing(calls.head(1).to_numpy().ravel(), 3)}"
+            f"No column of {name} holds the input's barcodes: "
+            f"it starts with {listing(calls.head(1).to_numpy().ravel(), 3)}"
             f" and the input's cells with {listing(cells[:2])}; use the same barcodes in both."
         )
     key = max(matches, key=matches.__getitem__)
@@ -74,7 +75,8 @@ def join_calls(source: Source, calls: pd.DataFrame, settings: Settings) -> list[
             distinct = pd.DataFrame({"cell": barcodes[key], "call": calls[column]}).drop_duplicates()
             source.obs[column] = distinct.groupby("cell")["call"].agg("|".join).reindex(known).to_numpy()
             label_columns.append(column)
-    joined = f"{matches[key]:,} of {len(cells):,} cells have a row; {barcodes[key].nunique() - matches[key]:,} barcodes match none"
+    strangers = barcodes[key].nunique() - matches[key]
+    joined = f"{matches[key]:,} of {len(cells):,} cells have a row; {strangers:,} barcodes match none"
     source.decisions = [decision for decision in source.decisions if decision.topic != "guides"]
     source.decisions.append(Decision("guides", f"joined from {name} by {key!r}", joined, "--labels"))
     return label_columns

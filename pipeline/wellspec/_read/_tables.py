@@ -161,7 +161,8 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     if not numeric:
         raise InputError(f"{path} holds no columns of numbers: its header is {listing(header)}.")
 
-    names, beside, above, skipped = [], [], {}, set()
+    names: list[str] = []
+    beside, above, skipped = [], {}, set()
     marked: set[str] = set()
     for line, row in table.rows():
         fields = [row[at] for at in numeric]
@@ -180,9 +181,9 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     by_column = pd.DataFrame(above, pd.Index([header[at] for at in numeric], dtype=object))
 
     decimal = settings.decimal or _decimal_mark(marked, table)
-    if settings.genes_in or not indexed:
-        genes_in, evidence = settings.genes_in or "columns", "as given" if settings.genes_in else "rows have no names"
-    else:
+    genes_in: str = settings.genes_in or "columns"
+    evidence = "as given" if settings.genes_in else "rows have no names"
+    if indexed and not settings.genes_in:
         genes_in, evidence = _genes_in(by_row, by_column, barcodes, path.name)
     obs, var = (by_row, by_column) if genes_in == "columns" else (by_column, by_row)
     if decimal == ",":

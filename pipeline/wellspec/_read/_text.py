@@ -99,7 +99,8 @@ def _encoding_of(path: Path, given: str | None) -> str:
 
 def open_table(path: Path, encoding: str | None) -> TextTable:
     """Find a table's encoding, separator and header."""
-    encoding, found = _encoding_of(path, encoding), []
+    encoding = _encoding_of(path, encoding)
+    found: list[tuple[bool, bool, int, str, int, list[tuple[int, list[str]]]]] = []
     for separator in _SEPARATORS:
         try:
             rows = list(islice(TextTable(path, encoding, separator).all_rows(), 60))

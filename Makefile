@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint bench calibration reference
+
+$(BIN)/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv-bench/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --editable . pyFOCI hyppo
+	touch $@
+
+demo: $(BIN)/.installed
+	$(BIN)/wellspec demo --out runs/demo
+
+test: $(BIN)/.installed
+	$(BIN)/pytest
+
+lint: $(BIN)/.installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: .venv-bench/.installed
+	.venv-bench/bin/python -m benchmarks.kernels
+	.venv-bench/bin/python -m benchmarks.screens paper
+
+calibration: $(BIN)/.installed
+	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.screens paper calibrated
+
+reference: $(BIN)/.installed
+	$(BIN)/python docs/make_reference.py > docs/reference.md

@@ -1,0 +1,62 @@
+import logging
+
+import dask
+import pytest
+from distributed import Client, LocalCluster, Security
+
+import wellspec
+from wellspec._cli import main
+from wellspec._jobs import WORKER_CONFIG
+
+
+@pytest.fixture(scope="session")
+def client():
+    security = Security.temporary()
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
+    with dask.config.set(WORKER_CONFIG):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, protocol="tls://", security=security, **options)
+    with cluster, Client(cluster, security=security, set_as_default=False) as client:
+        yield client
+
+
+@pytest.fixture(scope="session")
+def small_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("input") / "small.h5ad"
+    wellspec.simulate(genes=8, controls=600, cells_per_knockdown=30, median_count=150, seed=1).write_h5ad(path)
+    return path
+
+
+@pytest.fixture
+def small(small_file):
+    import anndata
+
+    return anndata.read_h5ad(small_file)
+
+
+@pytest.fixture(scope="session")
+def screen(client):
+    def run(data, out=None, **options):
+        return wellspec.screen(data, out=out, client=client, **{"splits": 2, "null_check": False} | options)
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def finished(small_file, screen, tmp_path_factory):
+    """The folder of an undisturbed run of the small file with `--splits 2`."""
+    out = tmp_path_factory.mktemp("finished")
+    screen(small_file, out, null_check=True)
+    return out
+
+
+@pytest.fixture
+def refusal(capsys):
+    """Runs the command, which must exit 2 with one line, and returns that line."""
+
+    def run(*arguments):
+        capsys.readouterr()
+        assert main(list(map(str, arguments))) == 2
+        (line,) = capsys.readouterr().err.splitlines()
+        return line
+
+    return run

@@ -1,0 +1,157 @@
+import os
+import shlex
+import shutil
+import signal
+import stat
+import subprocess
+import tempfile
+
+import pytest
+from distributed import Client, LocalCluster, Security
+
+import wellspec
+from helpers import ROOT, finish, require, start, stored, tables, wait_for
+from wellspec._cli import main
+from wellspec._cluster import Workers
+from wellspec._folder import claim
+from wellspec._jobs import job_script
+from wellspec._settings import Settings
+
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "n_workers": 1}
+HEADERS = {
+    "slurm": "#SBATCH: -p long, -A lab, --cpus-per-task=4, --mem=15G, -t 02:30:00",
+    "pbs": "#PBS: -q long, -A lab, -l select=1:ncpus=4:mem=15GB, -l walltime=02:30:00",
+    "sge": "#$: -q long, -P lab, -pe smp 4, -l mem_free=3815M, -l h_rt=02:30:00, -S /bin/bash",
+    "lsf": '#BSUB: -q long, -P "lab", -n 4, -R "span[hosts=1]", -M 16000000, -W 2:30',
+}
+
+
+def settings_file(folder, **keys):
+    (folder / "cluster.toml").write_text("\n".join(f"{key} = {value!r}" for key, value in keys.items()))
+    return folder / "cluster.toml"
+
+
+@pytest.mark.parametrize("system", HEADERS)
+def test_dry_run_prints_the_job_script(system, small_file, tmp_path, capsys):
+    cluster = settings_file(
+        tmp_path, system=system, queue="long", account="lab", walltime="02:30:00", setup=["module load x"]
+    )
+    assert main(["run", str(small_file), "--out", str(tmp_path / "out"), "--cluster", str(cluster), "--dry-run"]) == 0
+    lines, (prefix, options) = capsys.readouterr().out.splitlines(), HEADERS[system].split(": ")
+    assert {f"{prefix} {option}" for option in options.split(", ")} | {"module load x"} <= set(lines)
+    assert not (tmp_path / "out").exists()
+
+
+def test_users_text_stays_text_in_a_job_script(tmp_path, small_file, refusal):
+    out = tmp_path / "a b'$(touch x);`y`"
+    words = shlex.split(job_script("slurm", out).strip().splitlines()[-1])
+    assert words[words.index("--tls-key") + 1] == str(out / "cache.zarr/jobs/tls/worker.key")
+    cluster = settings_file(tmp_path, system="slurm", queue="a; b")
+    assert "queue" in refusal("run", small_file, "--out", out, "--cluster", cluster)
+
+
+def test_a_local_cluster_admits_only_its_own_credentials(tmp_path):
+    with claim(tmp_path, []) as folder, Workers(Settings(workers=1), folder.store.path, None, print) as workers:
+        address = workers.client().scheduler.address
+        assert address.startswith("tls://127.0.0.1:")
+        with pytest.raises(OSError):
+            Client(address, security=Security.temporary(), timeout=1, set_as_default=False)
+
+
+def test_a_users_scheduler_file_with_their_own_tls(small_file, finished, tmp_path):
+    security, flags = Security.temporary(), []
+    for name, secret in security.get_tls_config_for_role("client").items():
+        if name != "ciphers":
+            (tmp_path / name).write_text(secret)
+            flags += [f"--tls-{name.replace('_', '-')}", str(tmp_path / name)]
+    scheduler = {"scheduler_file": str(tmp_path / "scheduler.json")}
+    with LocalCluster(security=security, protocol="tls://", scheduler_kwargs=scheduler, **LOOPBACK):
+        command = ["run", str(small_file), "--out", str(tmp_path / "out"), "--splits", "2", "--no-null-check"]
+        assert main([*command, "--scheduler", scheduler["scheduler_file"], *flags]) == 0
+    assert tables(tmp_path / "out") == tables(finished)
+
+
+def test_workers_are_checked_before_any_work(small_file, client, screen, tmp_path):
+    def set_version(version):
+        import wellspec._cluster
+
+        wellspec._cluster.__version__ = version
+
+    client.run(set_version, "0.0.1")
+    try:
+        with pytest.raises(wellspec.RunError, match=r"has wellspec 0\.0\.1"):
+            screen(small_file, tmp_path)
+    finally:
+        client.run(set_version, wellspec.__version__)
+    assert not stored(tmp_path, "input")
+    with (
+        Workers(Settings(), tmp_path / "unseen", client, print) as workers,
+        pytest.raises(wellspec.RunError, match="shared"),
+    ):
+        workers.client()
+
+
+@pytest.fixture(scope="module")
+def slurm():
+    require(shutil.which("sbatch") and os.geteuid() == 0, "slurm-wlm, munge and root")
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
+        try:
+            subprocess.run([ROOT / ".ci/slurm", "start", folder], check=True, stdout=subprocess.DEVNULL)
+            yield
+        finally:
+            subprocess.run([ROOT / ".ci/slurm", "stop", folder], check=True)
+
+
+@pytest.fixture
+def submit(slurm, small_file, tmp_path):
+    def run(*options, **keys):
+        keys = {"system": "slurm", "cores": 1, "memory": "2GB", "jobs": 1, "interface": "lo"} | keys
+        return start(
+            "run", small_file, "--out", tmp_path / "a run", "--cluster", settings_file(tmp_path, **keys), *options
+        )
+
+    yield run
+    wait_for(lambda: not jobs(), 30)
+
+
+def jobs():
+    return subprocess.check_output(["squeue", "--noheader", "--format=%i"], text=True).split()
+
+
+def test_a_cancelled_job_is_replaced(submit, finished, tmp_path):
+    out, process = tmp_path / "a run", submit("--splits", 2, cores=2)
+    wait_for(lambda: stored(out, "input"))
+    secrets = list((out / "cache.zarr/jobs/tls").iterdir())
+    assert {stat.S_IMODE(secret.stat().st_mode) for secret in secrets} == {0o600}
+    subprocess.run(["scancel", *jobs()], check=True)
+    finish(process)
+    assert len(list(out.glob("cache.zarr/jobs/*.log"))) == 2
+    assert not secrets[0].exists()
+    assert tables(out) == tables(finished)
+
+
+def test_workers_retire_before_a_wall_time_shorter_than_the_run(submit, small_file, screen, tmp_path):
+    out, process = (
+        tmp_path / "a run",
+        submit("--method", "paper", "--splits", 80, "--no-null-check", walltime="00:00:12"),
+    )
+    finish(process)
+    assert any("worker-lifetime-reached" in log.read_text() for log in out.glob("cache.zarr/jobs/*.log"))
+    screen(small_file, tmp_path / "local", method="paper", splits=80)
+    assert tables(out) == tables(tmp_path / "local")
+
+
+@pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM])
+def test_queued_jobs_are_reported_and_cancelled_on_a_signal(submit, interrupt):
+    process = submit(queue="closed", jobs=3)
+    assert len(wait_for(jobs)) == 1  # The first stage has one task.
+    if interrupt == signal.SIGTERM:
+        assert any("in the slurm queue" in line for line in process.stderr)
+    process.send_signal(interrupt)
+    assert "Interrupted" in finish(process, 1)[1]
+
+
+def test_jobs_that_cannot_start_fail_the_run_with_the_reason(submit):
+    assert "no such module" in finish(submit(setup=["echo no such module; exit 1"]), 1)[1]
+    assert "invalid partition" in finish(submit(queue="absent"), 1)[1].lower()

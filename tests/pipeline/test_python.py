@@ -1,0 +1,94 @@
+import subprocess
+import sys
+
+import anndata
+import matplotlib.pyplot as plt
+import networkx
+import numpy as np
+import pytest
+
+import wellspec
+from helpers import tables
+from wellspec._sketches import pack, unpack
+
+
+def test_a_script_needs_no_main_guard(small_file, finished, tmp_path):
+    (tmp_path / "script.py").write_text(
+        f"import os, anndata, wellspec\nprint('started')\nadata = anndata.read_h5ad({str(small_file)!r})\n"
+        "wellspec.screen(adata, out='out', splits=2, workers=1, null_check=False)\nprint(os.path.basename(__file__))\n"
+    )
+    done = subprocess.run([sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=200)
+    assert done.stdout.split() == ["started", "script.py"], done.stderr
+    assert tables(tmp_path / "out") == tables(finished)
+
+
+def test_the_users_adata_is_left_alone_and_load_gives_the_same_result(small, small_file, screen, tmp_path):
+    result, original = screen(small, tmp_path), anndata.read_h5ad(small_file)
+    assert (small.X == original.X).all()
+    assert small.obs.equals(original.obs)
+    assert repr(small) == repr(original)
+    loaded = wellspec.load(tmp_path)
+    assert (loaded, loaded.sketches) == (result, result.sketches)
+    assert "<table" in result._repr_html_()
+
+
+def test_a_result_survives_h5ad_and_graphml(small, finished, tmp_path):
+    result, adata = wellspec.load(finished), small[:, ::-1].copy()
+    result.to_anndata(adata)
+    adata.write_h5ad(tmp_path / "out.h5ad")
+    back = anndata.read_h5ad(tmp_path / "out.h5ad")
+    result.to_graphml(tmp_path / "out.graphml")
+    graph = networkx.read_graphml(tmp_path / "out.graphml")
+    assert list(back.var["wellspec_status"][::-1]) == list(result.targets["status"])
+    assert len(back.uns["wellspec"]["edges"]) == graph.number_of_edges() == len(result.edges) > 0
+    for edge in result.edges.itertuples():
+        at = tuple(back.var_names.get_indexer([edge.predictor, edge.target]))
+        assert back.varp["wellspec_effect"][at] == graph.edges[edge.predictor, edge.target]["effect"] == edge.effect
+        assert back.varp["wellspec_well_specified"][at] == (edge.verdict == "well_specified")
+
+
+def test_plots_draw_the_results_numbers(finished, tmp_path):
+    result = wellspec.load(finished)
+    edge = result.edges.loc[result.edges["effect"].abs().idxmax()]
+    pair, own = (result, edge["target"], edge["predictor"]), result.edges[result.edges["target"] == edge["target"]]
+    figure, axes = plt.subplots(5)
+    curve = wellspec.pl.effect(*pair, ax=axes[0]).lines[0].get_ydata()
+    assert np.sign(curve[-2] - curve[1]) == np.sign(edge["effect"])
+    assert np.abs(wellspec.pl.residuals(*pair, ax=axes[1]).lines[0].get_ydata()).max() < np.ptp(curve) / 4
+    assert wellspec.pl.knockdown(*pair, direction="reverse", ax=axes[2]).get_title() == f"p = {edge['reverse_p']:.2g}"
+    bars = wellspec.pl.selection_counts(result, edge["target"], ax=axes[3]).patches
+    assert [bar.get_width() for bar in bars] == list(own["selected_count"])
+    assert set(own["predictor"]) <= {
+        text.get_text() for text in wellspec.pl.network(result, edge["target"], ax=axes[4]).texts
+    }
+    figure.savefig(tmp_path / "plots.pdf")
+    plt.close(figure)
+    with pytest.raises(wellspec.InputError, match="not a predictor"):
+        wellspec.pl.effect(result, edge["target"], "absent")
+
+
+def test_packed_series_keep_a_plots_precision():
+    values = np.random.default_rng(0).normal(5, 2, 100)
+    assert np.abs(unpack(pack(values)) - values).max() < np.ptp(values) / 400
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys, wellspec._cli as c; c.build_parser().format_help(); print({'numpy', 'dask'} & set(sys.modules))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+def test_kernels_are_cached_where_neither_the_install_nor_home_is_writable(tmp_path):
+    # Files where the cache folders would go stop even root from writing there.
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "home").touch()
+    (tmp_path / "kernel.py").write_text(
+        "from wellspec_core._jit import exact_kernel\n@exact_kernel\ndef double(x):\n    return 2 * x\n"
+        "print(double(2), sum(double.stats.cache_hits.values()))"
+    )
+    environment = {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
+    runs = [
+        subprocess.check_output([sys.executable, tmp_path / "kernel.py"], env=environment, text=True) for _ in range(2)
+    ]
+    assert runs == ["4 0\n", "4 1\n"]
