@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import time
@@ -16,6 +17,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -92,28 +94,35 @@ def load_cluster(name: str) -> ClusterSettings:
     return validated(ClusterSettings, read_toml(path), f" in {path.name}")
 
 
+@cache
+def _jobqueue() -> Any:
+    """Importing dask-jobqueue makes Ctrl-C a silent exit with status 0, so the handler is put back."""
+    handler = signal.getsignal(signal.SIGINT)
+    import dask_jobqueue
+
+    if signal.getsignal(signal.SIGINT) is not handler:
+        signal.signal(signal.SIGINT, handler)
+    return dask_jobqueue
+
+
 def _job(settings: ClusterSettings, address: str, name: str, folder: Path) -> Any:
     """dask-jobqueue's job. Paths appear only in the script's body, where the shell's quoting rules are known."""
     from dask.utils import parse_bytes
-    from dask_jobqueue import lsf, pbs, sge, slurm
 
     per_core = math.ceil(parse_bytes(settings.memory) / settings.cores / 2**20)
     minutes = math.ceil(settings.seconds / 60)
     options: dict[str, Any] = {"walltime": settings.walltime}
     directives = ["-o /dev/null", "-e /dev/null"]
-    kind: Any
+    kind = getattr(getattr(_jobqueue(), settings.system), f"{settings.system.upper()}Job")
     if settings.system in ("slurm", "pbs"):
-        kind = slurm.SLURMJob if settings.system == "slurm" else pbs.PBSJob
         options["account"] = settings.account
     elif settings.system == "sge":
-        kind = sge.SGEJob
         options |= {"project": settings.account, "resource_spec": f"mem_free={per_core}M"}
         directives += [
             "-S /bin/bash",
             *([f"-pe {settings.parallel_environment} {settings.cores}"] * (settings.cores > 1)),
         ]
     else:
-        kind = lsf.LSFJob
         options = {"project": settings.account, "walltime": f"{minutes // 60}:{minutes % 60:02}", "use_stdin": True}
     margin = min(max(settings.seconds // 10, 20), 300, settings.seconds // 2)
     credentials = {"ca-file": "ca.pem", "cert": "worker.pem", "key": "worker.key"}
@@ -159,6 +168,7 @@ def job_script(cluster: str | None, out: Path) -> str:
 @dataclass
 class _Submitted:
     name: str
+    submitted_at: float
     needed_at: float
 
 
@@ -173,10 +183,12 @@ class JobFleet:
     ) -> None:
         self._settings, self._client, self._security, self._folder, self._say = settings, client, security, folder, say
         self._jobs: dict[str, _Submitted] = {}
-        self._token, self._count, self._stillborn = uuid.uuid4().hex[:6], 0, 0
+        self._token, self._count, self._fruitless = uuid.uuid4().hex[:6], 0, 0
         self._polled, self._started, self._told = -math.inf, time.monotonic(), time.monotonic() - 290
+        self._tasks, self._progressed_at = 0, -math.inf
         # Submitting on another thread means that an interrupt cannot fall between a job's birth and its record.
         self._submitter = ThreadPoolExecutor(1)
+        self._cancel_command = _job(settings, "", "", folder).cancel_command
 
     def __enter__(self) -> "JobFleet":
         with suppress(OSError, ValueError, KeyError):  # Jobs of a run that was killed outright.
@@ -199,8 +211,7 @@ class JobFleet:
 
     def _cancel(self, job_ids: list[str]) -> None:
         if job_ids:
-            command = _job(self._settings, "", "", self._folder).cancel_command
-            subprocess.run([command, *job_ids], capture_output=True, check=False, start_new_session=True)
+            subprocess.run([self._cancel_command, *job_ids], capture_output=True, check=False, start_new_session=True)
         for job_id in job_ids:
             self._jobs.pop(job_id, None)
 
@@ -236,7 +247,7 @@ class JobFleet:
             raise RunError(
                 f"{job.submit_command} refused the job ({answer}); correct the --cluster settings."
             ) from None
-        self._jobs[job.job_id] = _Submitted(name, time.monotonic())
+        self._jobs[job.job_id] = _Submitted(name, time.monotonic(), time.monotonic())
         (self._folder / "submitted.json").write_text(
             json.dumps({"system": self._settings.system, "jobs": [*self._jobs]})
         )
@@ -244,20 +255,22 @@ class JobFleet:
     def _forget_ended(self) -> None:
         listed = self._listed()
         for job_id in [] if listed is None else sorted(set(self._jobs) - listed):
-            log = self._folder / f"{self._jobs.pop(job_id).name}.log"
-            text = log.read_text(errors="replace") if log.exists() else ""
-            if "Registered to" in text:
-                self._stillborn = 0
-                continue
-            # One such job may have been cancelled or met a bad node. More than were asked for is a pattern.
-            self._stillborn += 1
-            if self._stillborn > max(2, min(self._settings.jobs, 10)):
+            ended = self._jobs.pop(job_id)
+            # One fruitless job may have been cancelled or met a bad node. More than a whole fleet is a pattern.
+            self._fruitless += ended.submitted_at > self._progressed_at
+            if self._fruitless > max(2, min(self._settings.jobs, 10)):
+                log = self._folder / f"{ended.name}.log"
+                text = log.read_text(errors="replace") if log.exists() else ""
+                if "worker-lifetime-reached" in text:
+                    raise RunError("Jobs reach their wall time before any task finishes; raise walltime and run again.")
                 tail = "\n".join(text.splitlines()[-20:]) or f"(empty: can the compute nodes write to {self._folder}?)"
-                raise RunError(f"Jobs end before their workers start. The log of job {job_id}, {log}, ends:\n{tail}")
+                raise RunError(f"Jobs end before they finish any task. The log of job {job_id}, {log}, ends:\n{tail}")
 
     def tend(self, tasks: int) -> None:
         """Replace the jobs that ended, and scale to `tasks` unfinished tasks."""
         now = time.monotonic()
+        if tasks != self._tasks:
+            self._tasks, self._progressed_at, self._fruitless = tasks, now, 0
         # Often at first, to catch bad settings; then seldom, to spare the batch system.
         if now - self._polled < min(2 + (now - self._started) / 60, 30):
             return

@@ -71,7 +71,7 @@ class Progress:
         self._heart.join()
         if self._live:
             self._bars.stop()
-        self._save("finished" if error is None else f"stopped ({error or 'interrupted'})")
+        self._save("finished" if error is None else f"stopped ({str(error) or 'interrupted'})")
 
     def _beat(self) -> None:
         while not self._stopping.wait(1):

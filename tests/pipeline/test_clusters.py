@@ -105,11 +105,9 @@ def slurm():
 
 @pytest.fixture
 def submit(slurm, small_file, tmp_path):
-    def run(*options, **keys):
+    def run(*options, data=small_file, **keys):
         keys = {"system": "slurm", "cores": 1, "memory": "2GB", "jobs": 1, "interface": "lo"} | keys
-        return start(
-            "run", small_file, "--out", tmp_path / "a run", "--cluster", settings_file(tmp_path, **keys), *options
-        )
+        return start("run", data, "--out", tmp_path / "a run", "--cluster", settings_file(tmp_path, **keys), *options)
 
     yield run
     wait_for(lambda: not jobs(), 30)
@@ -131,15 +129,17 @@ def test_a_cancelled_job_is_replaced(submit, finished, tmp_path):
     assert tables(out) == tables(finished)
 
 
-def test_workers_retire_before_a_wall_time_shorter_than_the_run(submit, small_file, screen, tmp_path):
-    out, process = (
-        tmp_path / "a run",
-        submit("--method", "paper", "--splits", 80, "--no-null-check", walltime="00:00:12"),
-    )
-    finish(process)
+def test_workers_retire_before_a_wall_time_shorter_than_the_run(submit, screen, tmp_path):
+    out, data = tmp_path / "a run", tmp_path / "cells.h5ad"
+    wellspec.simulate(genes=30, controls=600, cells_per_knockdown=0, median_count=150).write_h5ad(data)
+    finish(submit("--method", "paper", "--no-null-check", data=data, walltime="00:00:26"))
     assert any("worker-lifetime-reached" in log.read_text() for log in out.glob("cache.zarr/jobs/*.log"))
-    screen(small_file, tmp_path / "local", method="paper", splits=80)
+    screen(data, tmp_path / "local", method="paper", splits=25)
     assert tables(out) == tables(tmp_path / "local")
+
+
+def test_a_wall_time_too_short_for_any_task_stops_the_run(submit):
+    assert "raise walltime" in finish(submit("--method", "paper", "--splits", 5000, walltime="00:00:02"), 1)[1]
 
 
 @pytest.mark.parametrize("interrupt", [signal.SIGINT, signal.SIGTERM])
