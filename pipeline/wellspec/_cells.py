@@ -46,6 +46,7 @@ class Cells:
         self.arrays, facts = stored.plan.read()
         self.names: list[str] = facts["names"]
         self.is_counts: bool = facts["is_counts"]
+        self.depth_from_totals: bool = facts["depth_from_totals"]
         self.controls = slice(0, int(self.arrays["stops"][0]))
 
     def knockdown(self, gene: int) -> slice:

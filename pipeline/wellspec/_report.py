@@ -61,6 +61,9 @@ def render_report(result: Result) -> str:
         "targets": _columns(result.targets, _TARGET_COLUMNS),
         "featured": (summary["featured_target"] or {}).get("gene"),
         "fits": 2 * summary["settings"]["splits"],
+        "alpha": summary["settings"]["alpha"],
+        "scale": ("log counts" if summary["input"]["is_counts"] else "the input's values")
+        + (", corrected for depth" if summary["input"]["is_counts"] or summary["input"]["depth_adjusted"] else ""),
         "bins": BINS,
         "level": summary["knockdown_level"],
         "meanings": {column.name: column.meaning for column in EDGES},

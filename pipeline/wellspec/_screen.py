@@ -95,6 +95,7 @@ class _Screen:
 
         self.names = [found.genes.names[gene] for gene in chosen.genes]
         controls, facts = chosen.counts["controls"], {"names": self.names, "is_counts": found.is_counts}
+        facts["depth_from_totals"] = found.depth_from_totals
         arrays = {
             "genes": chosen.genes,
             "rows": chosen.rows,

@@ -56,7 +56,7 @@ def _target_row(found: Findings, gene: int) -> dict[str, Any]:
         return {"status": "skipped", "reason": "not among --targets"}
     row = {"n_predictors": len(found.network.predictors(gene)), "blanket_agreement": found.network.agreement(gene)}
     if not row["n_predictors"]:
-        return row | {"status": "no_predictors", "reason": "no gene that it selects selects it too"}
+        return row | {"status": "no_predictors", "reason": "none of the genes in its blanket has it in theirs"}
     result = found.assessments[gene]
     return row | {"status": "assessed", "global_p": result.p_value, "nonpositive_variance": result.nonpositive_variance}
 

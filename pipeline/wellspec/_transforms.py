@@ -15,6 +15,7 @@ from ._cells import Cells
 #: Below this median count in the controls, counting noise decides the verdicts. docs/validation.md measures it.
 LEAST_MEDIAN_COUNT = 30
 _MOST_ZEROS = 0.05
+_MOST_DEPTH_SHARE = 0.25
 
 
 class Transform(ABC):
@@ -73,6 +74,10 @@ class DepthAdjusted(Transform):
             return f"too few counts: the median of {name} is below {LEAST_MEDIAN_COUNT} a cell"
         if raw.min() == 0 and np.mean(raw == 0) > _MOST_ZEROS:
             return f"too few counts: {name} is zero in over {_MOST_ZEROS:.0%} of the controls"
+        # Given a sum that one gene dominates, that gene seems to lower every other.
+        depth = np.exp(self.cells.arrays["log_depth"][self.cells.controls])
+        if self.cells.depth_from_totals and np.mean(raw / depth) > _MOST_DEPTH_SHARE:
+            return f"depth is not known apart from the gene: {name} is over {_MOST_DEPTH_SHARE:.0%} of the row sums"
         return ""
 
     def expression(self, raw: Array) -> Array:

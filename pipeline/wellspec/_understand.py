@@ -97,7 +97,7 @@ def _choose_scale(values: Values, settings: Settings) -> tuple[bool, list[Decisi
     sample = values.sample()
     is_counts = _are_counts(sample) if settings.scale is None else settings.scale == "counts"
     seen = f"{'only' if _are_counts(sample) else 'not only'} whole, non-negative numbers in a sample"
-    seen += f" from {sample.min(initial=np.inf):.4g} to {sample.max(initial=-np.inf):.4g}"
+    seen += f" from {sample.min(initial=np.inf):g} to {sample.max(initial=-np.inf):g}"
     choice = "counts, to be normalised" if is_counts else "normalized, used as they are"
     decisions = [Decision("scale", choice, seen if settings.scale is None else f"as given; {seen}", "--scale")]
     if (sample < 0).any() and not is_counts:

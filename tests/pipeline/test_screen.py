@@ -209,3 +209,12 @@ def test_a_simulated_knockdown_moves_its_children_and_not_its_parents(tmp_path):
     children = [child for _, child in pairs]  # With two parents, a direct and an indirect path can cancel.
     assert max(p(parent, child) for parent, child in pairs if children.count(child) == 1) < 1e-3
     assert np.median([p(child, parent) for parent, child in pairs]) > 0.05
+
+
+def test_a_gene_that_dominates_the_row_sums_gets_no_verdict(small, screen):
+    small.X[:, 0] *= 100
+    del small.obs["UMI_count"]
+    edges = screen(small).edges.query("predictor == 'G1'")
+    assert len(edges)
+    assert set(edges["verdict"]) == {"inconclusive"}
+    assert edges["reason"].str.contains("of the row sums").any()

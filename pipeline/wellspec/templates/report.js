@@ -144,6 +144,8 @@ function predictorPanel(edge) {
   return html("article", { class: edge.verdict },
     html("h3", {}, geneLink(edge.predictor), ` → ${edge.target}: `, verdictOf(edge), `, effect ${number(edge.effect)}`),
     html("p", { class: "note" }, edge.reason && `Why: ${edge.reason}. `,
+      edge.verdict === "well_specified" && edge.global_p <= data.alpha
+        ? "The model as a whole was rejected, but the blame fell on other predictors. " : "",
       edge.adjusted_for && `Adjusted for ${edge.adjusted_for.replaceAll("|", ", ")}. `,
       `The residual depended on ${edge.predictor} in ${edge.selected_count} of ${data.fits} half samples `,
       html("meter", { max: data.fits, value: edge.selected_count, "aria-label": "Selection count" })),
@@ -179,7 +181,7 @@ function network(gene) {
   svg("text", { x, y: y + 4.5, "text-anchor": "middle" }, clipped(name, 18))));
   return [svg("svg", { viewBox: others.length > 2 ? "0 0 760 320" : "0 125 760 70", role: "group", "aria-label": `The network around ${gene}` }, ...arrows, ...nodes),
     html("p", { class: "note" }, "Arrows run from predictor to target, thicker for larger effects. Solid blue: well-specified. " +
-      "Dashed orange: not well-specified. Dotted grey: inconclusive. In the plots, bands hold the middle 80% of all controls, " +
+      `Dashed orange: not well-specified. Dotted grey: inconclusive. Plots show ${data.scale}. Bands hold the middle 80% of all controls, ` +
       "dots are a sample of them, and whiskers run from the 5th to the 95th percentile.")];
 }
 
