@@ -9,6 +9,7 @@ import numpy as np
 
 from wellspec_core._checks import Array
 from wellspec_core._design import Covariates
+from wellspec_core._random import derive_seed
 
 from ._store import Arrays, Matrix
 
@@ -46,8 +47,12 @@ class Cells:
         self.arrays, facts = stored.plan.read()
         self.names: list[str] = facts["names"]
         self.is_counts: bool = facts["is_counts"]
-        self.depth_from_totals: bool = facts["depth_from_totals"]
+        self.panel_share: float = facts["panel_share"]
         self.controls = slice(0, int(self.arrays["stops"][0]))
+
+    def seed_of(self, target: int, seed: int) -> int:
+        """The seed of a target's splits and fits, which follows its name and not its position."""
+        return derive_seed(seed, "target", self.names[target])
 
     def knockdown(self, gene: int) -> slice:
         """The cells in which the gene is knocked down."""

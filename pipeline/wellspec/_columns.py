@@ -44,7 +44,7 @@ EDGES = (
     Column(
         "score", "float64", "Calibrated: for follow-up, |effect| times stability times the evidence for this direction."
     ),
-    Column("rank", "Int64", "Calibrated: the edge's place by score in this run; 1 is the best."),
+    Column("rank", "Int64", "Calibrated: the edge's place by score in this run, from 1. It ignores the verdict."),
     Column(
         "stability", "float64", "Calibrated: the share of 20 half samples in which the two genes select each other."
     ),

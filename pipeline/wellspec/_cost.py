@@ -11,6 +11,7 @@ from ._read import Decision
 from ._read._formats import reading
 from ._settings import Settings
 from ._store import Matrix
+from ._transforms import LEAST_MEDIAN_COUNT
 from ._understand import Understanding
 
 # Core-seconds per million values or per thousand controls, from the runs in docs/performance.md.
@@ -50,7 +51,14 @@ def expected_cost(found: Understanding, settings: Settings) -> list[Decision]:
             values.pieces([(0, min(max(2**24 // values.shape[1 - values.axis], 1), values.shape[values.axis]))])
         )
     own = found.roles[: len(head)] == CONTROL
-    screened = round(genes * np.mean(((head[own] if own.sum() >= 20 else head) != 0).mean(axis=0) >= least))
+    head = head[own] if own.sum() >= 20 else head
+    screened = round(genes * np.mean((head != 0).mean(axis=0) >= least))
+    deep = round(genes * np.mean(np.median(head, axis=0) >= LEAST_MEDIAN_COUNT))
+    verdicts = Decision(
+        "verdicts",
+        f"possible between about {deep:,} genes; edges of the others will be inconclusive",
+        f"a median of at least {LEAST_MEDIAN_COUNT} counts a cell",
+    )
     if settings.knockdown_cells_above is not None:
         screened = min(
             screened, int((np.bincount(found.roles[found.roles >= 0]) > settings.knockdown_cells_above).sum())
@@ -71,6 +79,7 @@ def expected_cost(found: Understanding, settings: Settings) -> list[Decision]:
             f"detected in at least {100 * least:g}% of a sample of cells",
             "--min-detection",
         ),
+        *[verdicts] * (found.is_counts and PRESETS[settings.method].adjusts),
         Decision("time", f"about {time}", "divide by the number of workers", "--workers, --cluster"),
         Decision("memory", f"about {memory / 1e9:.1f} GB a worker", flag="--max-candidates"),
         Decision("disk", f"up to about {max(_disk_bytes(found) / 1e9, 0.1):,.1f} GB in --out"),

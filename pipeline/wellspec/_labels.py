@@ -16,9 +16,13 @@ _ALIAS_COLUMNS = (
     "gene_name", "gene_names", "gene_symbol", "gene_symbols", "symbol", "feature_name", "gene", "name",
     "gene_id", "gene_ids", "ensembl_id", "ensembl", "ensembl_gene_id", "feature_id", "id",
 )  # fmt: skip
-_CONTROL_ANYWHERE = re.compile(
-    r"non.?target|(?<![a-z])no.?target|neg(ative)?.?(control|ctrl|ctl)|scrambl|safe.?(harbou?r|target)|(?<![a-z])no.?site"
+_CONTROL_PHRASE = re.compile(
+    r"(sg)?(non.?target|(?<![a-z])no.?(target|site)|neg(ative)?.?(control|ctrl|ctl)|scrambl|safe.?(harbou?r|target))"
+    r"[a-z]*\d*",
+    re.IGNORECASE,
 )
+# What may stand beside a control phrase without naming a second target.
+_FILLER = re.compile(r"((g|sg|grna|sgrna|guide|human|mouse|cells?|[a-z]|[acgt]{15,})?[-.#]?\d*[-.]?)", re.IGNORECASE)
 _CONTROL_WHOLE = re.compile(
     r"((sg|g|grna|sgrna|guide)[-_ .]?)?"
     r"(nt|ntc|nc|neg|negative|controls?|ctrl|ctl|scr|safe|aavs1|intergenic|unperturbed|observational)"
@@ -49,7 +53,7 @@ _GUIDE_ENDING = re.compile(
     re.IGNORECASE,
 )
 _BARE_ENDING = re.compile(r"([-_. :#]\d+|[-_][A-Za-z]|(?<=[A-Z\d])g\d+)$")
-_SEVERAL_GUIDES = re.compile(r"\s*[|;]\s*|\s*,(?!ENST)\s*")
+_SEVERAL_GUIDES = re.compile(r"\s*(?:[|;]|__)\s*|\s*,(?!ENST)\s*")
 _ONE_CONSTRUCT = re.compile(r"\s*(?:(?<!_)\+|\+(?!_))\s*")
 
 
@@ -96,17 +100,25 @@ def _library_prefix(labels: Iterable[str], genes: GeneLookup) -> str:
     """What every guide's name starts with, such as 'CROPseq_dCas9_DS_'."""
     guides = {part for label in labels for part in _SEVERAL_GUIDES.split(label) if "_" in part}
     guides = {guide for guide in guides if column_key(guide) not in _NO_CALL | _MULTIPLE}
-    targeting = [guide for guide in guides if not _looks_like_control(guide)]
+    targeting = [guide for guide in guides if _beside_control(guide) is None]
     columns = zip(*(guide.split("_")[:-1] for guide in targeting), strict=False)
     shared = [tokens[0] for tokens in takewhile(lambda tokens: len(set(tokens)) == 1, columns)]
     prefix = "".join(f"{token}_" for token in shared)
     # What follows must name targets: in TP53_1 and TP53_2, the shared part is the target itself.
     names_follow = any(re.match(r"[A-Z][A-Za-z\d]", guide[len(prefix) :]) for guide in targeting)
-    return prefix if len(targeting) > 1 and names_follow and not any(map(genes.matches, shared)) else ""
+    # Nor is it a library's name if it could be a gene in every pair, or says that the targets are enhancers.
+    says_more = any(map(genes.matches, shared)) or re.fullmatch(r"[A-Z\d-]+_", prefix) or "enh" in prefix.lower()
+    return prefix if len(targeting) > 1 and names_follow and not says_more else ""
 
 
-def _looks_like_control(name: str) -> bool:
-    return bool(_CONTROL_ANYWHERE.search(name.lower()) or _CONTROL_WHOLE.fullmatch(name.lower()))
+def _beside_control(name: str) -> str | None:
+    """What else a control guide's name holds: "" for a plain control, or the guide it is paired with; else None."""
+    if _CONTROL_WHOLE.fullmatch(name.lower()):
+        return ""
+    if not _CONTROL_PHRASE.search(name):
+        return None
+    tokens = (token.strip("-.()[]") for token in re.split(r"[_&/:\s]+", _CONTROL_PHRASE.sub("_", name)))
+    return "_".join(t for t in tokens if not (_FILLER.fullmatch(t) or _CONTROL_WHOLE.fullmatch(t.lower())))
 
 
 class LabelReader:
@@ -143,17 +155,11 @@ class LabelReader:
         named = {token for token in tokens if token is not None}
         if len(named) > 1:
             return Meaning(MULTIPLE)
-        if any(map(_looks_like_control, stems)):
-            rest = [token for token in stems[1].split("_") if not _looks_like_control(token)]
-            if (
-                len(rest) == 1
-                and "neg" in name.lower()
-                and len(tokens) > 1
-                and not re.match(r"\d|g\d", rest[0].lower())
-            ):
-                return self._guide(rest[0])  # GENE_NegCtrl0: a pair of guides, one of them a control
-            if not named or self._genes.matches("CTRL", exactly=True) == {min(named).role}:
-                return Meaning(CONTROL) if self._controls is None else Meaning(UNMEASURED, "control guide")
+        beside = [rest for stem in stems[1:] if (rest := _beside_control(stem)) is not None]
+        if beside and beside[0] and "" not in beside:
+            return self._guide(min(beside, key=len))
+        if beside:
+            return Meaning(CONTROL) if self._controls is None else Meaning(UNMEASURED, "control guide")
         for exactly in True, False:
             for stem in stems:
                 if gene := self._gene(stem, exactly=exactly):

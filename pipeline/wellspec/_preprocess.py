@@ -105,7 +105,7 @@ def scan_genes(raw: Matrix, cells: Arrays, quantile: float | None, tile: int) ->
 
 
 @dataclass(frozen=True)
-class Selection:
+class Participants:
     """Who takes part. `rows` lists the controls, then each gene's knockdown cells, which end at `stops`."""
 
     genes: Array
@@ -119,7 +119,7 @@ class Selection:
 def choose(
     found: Understanding, settings: Settings, least_detection: float, roles: Array, totals: Array,
     scans: list[dict[str, Any]],
-) -> Selection:  # fmt: skip
+) -> Participants:  # fmt: skip
     """Steps b to d of CausalBench where asked for, then the genes that are detected well enough."""
     detection, constant, missing, escaped = (
         np.concatenate([scan[name] for scan in scans]) for name in ("detection", "constant", "missing", "escaped")
@@ -158,12 +158,12 @@ def choose(
         "genes": int((~too_few).sum()),
         "controls": len(controls),
         "screened_genes": len(genes),
-        "knockdown_cells": len(treated),
+        "knockdown_cells_of_screened_genes": len(treated),
         "unmeasured_target_cells": int((roles == UNMEASURED).sum()),
         "failed_knockdown_cells": len(escaped),
     }
     stops = len(controls) + np.cumsum([0, *knockdown_cells[genes]])
-    return Selection(genes, skipped, rows, stops, size_factors, counts)
+    return Participants(genes, skipped, rows, stops, size_factors, counts)
 
 
 def arrange(raw: Matrix, plan: Arrays, arranged: Matrix, pieces: list[int]) -> None:

@@ -13,7 +13,7 @@ from ._columns import EDGES, VERDICT_MEANING
 from ._folder import claim
 from ._result import Result, load
 from ._sketches import BINS, POINTS, VERDICT_COLOURS
-from ._summary import null_check_sentence, words
+from ._summary import expression_scale, null_check_sentence, words
 
 _EDGE_COLUMNS = [
     "target", "predictor", "verdict", "reason", "adjusted_for", "effect", "rank", "stability", "global_p",
@@ -62,8 +62,7 @@ def render_report(result: Result) -> str:
         "featured": (summary["featured_target"] or {}).get("gene"),
         "fits": 2 * summary["settings"]["splits"],
         "alpha": summary["settings"]["alpha"],
-        "scale": ("log counts" if summary["input"]["is_counts"] else "the input's values")
-        + (", corrected for depth" if summary["input"]["is_counts"] or summary["input"]["depth_adjusted"] else ""),
+        "scale": expression_scale(summary),
         "bins": BINS,
         "level": summary["knockdown_level"],
         "meanings": {column.name: column.meaning for column in EDGES},

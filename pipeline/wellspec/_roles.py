@@ -115,7 +115,7 @@ def read_roles(
         wanted = f"is labelled {listing(settings.control)}" if settings.control else "has a recognised control label"
         raise InputError(
             f"No cell {wanted} in the column {best.column!r}, which holds {listing(_most_common(best.labels))}; "
-            "name the control cells' label with --control."
+            "pass the controls' label, as written there, to --control."
         )
     roles, measured = best.roles, best.roles >= 0
     examples = pd.Series(best.targets[measured], best.labels[measured]).drop_duplicates()

@@ -1,8 +1,10 @@
 """The screen: the stages in order, each keyed by what it depends on."""
 
+import inspect
 import json
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import asdict
 from functools import partial
 from os import PathLike
@@ -45,7 +47,10 @@ def _regressor_key(regressor: Any) -> str | None:
         return regressor
     import cloudpickle
 
-    return content_key(np.frombuffer(cloudpickle.dumps(regressor), np.uint8))
+    source = ""  # An importable class is pickled by name alone, which would hide an edit to it.
+    with suppress(OSError, TypeError):
+        source = inspect.getsource(type(regressor))
+    return content_key(np.frombuffer(cloudpickle.dumps(regressor), np.uint8), source)
 
 
 class _Screen:
@@ -62,7 +67,7 @@ class _Screen:
         found, settings = self._found, self._settings
         before = file_states(found.source)
         content = fingerprint(found.source, found.values, self._store, self._runner)
-        raw = raw_matrix(self._store, found.values, content_key(content, found.values.identity()))
+        raw = raw_matrix(self._store, found.values, content_key(content, found.values.identity(), _REVISION))
         check_disk(found, raw)
         copy = partial(copy_pieces, found.values, raw)
         if isinstance(found.values, InMemory):
@@ -95,7 +100,6 @@ class _Screen:
 
         self.names = [found.genes.names[gene] for gene in chosen.genes]
         controls, facts = chosen.counts["controls"], {"names": self.names, "is_counts": found.is_counts}
-        facts["depth_from_totals"] = found.depth_from_totals
         arrays = {
             "genes": chosen.genes,
             "rows": chosen.rows,
@@ -103,6 +107,9 @@ class _Screen:
             "size_factors": chosen.size_factors,
         }
         arrays |= nuisance_arrays(found, chosen.rows, controls, totals, self._preset.adjusts)
+        # The measured genes' share of the depth. Above 1, the depth is in other units and is no sum that holds them.
+        shares = (totals[chosen.rows] / np.exp(arrays["log_depth"]))[:controls]
+        facts["panel_share"] = self._panel_share = round(float(np.quantile(shares, 0.95)), 3) if found.is_counts else 0
         plan = Arrays(store.node("plan", values_key, facts, *arrays.values()))
         plan.write(arrays, facts)
         shape = len(chosen.genes), len(chosen.rows)
@@ -192,7 +199,7 @@ class _Screen:
         adjusts, shortlisted = self._preset.adjusts, (settings.max_candidates or np.inf) < len(self.names) - 1
         self.summary["shortlist_used"] = bool(shortlisted)
         advice = "Look for a covariate to add." if adjusts else "Try --method calibrated."
-        small_panel = found.depth_from_totals and len(found.genes.names) < 200
+        small_panel = 0.9 < self._panel_share < 1.01 and len(found.genes.names) < 200
         notes = {
             "The null check failed: the global test rejects models that are true, so not well-specified says little "
             f"here. {advice}": null and not null["passed"],

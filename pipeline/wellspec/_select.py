@@ -4,9 +4,10 @@ from dataclasses import asdict
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from wellspec_core._assess import as_regressor
 from wellspec_core._effects import Regression
-from wellspec_core._random import derive_seed
 
 from ._cells import StoredCells, kept
 from ._methods import PRESETS, arguments_for_tests, transformed
@@ -20,7 +21,7 @@ def assess_target(stored: StoredCells, network: Arrays, settings: Settings, targ
     predictors = kept("stage", network, lambda: network.read()[1])["predictors"][target]
     transform, method = transformed(stored, settings), PRESETS[settings.method].core
     cells, genes = transform.cells, [*predictors, target]
-    raw, seed = cells.raw(genes, cells.controls), derive_seed(settings.seed, "target", cells.names[target])
+    raw, seed = cells.raw(genes, cells.controls), cells.seed_of(target, settings.seed)
     evidence: Any = method.gather(
         **arguments_for_tests(transform, raw, genes, settings), splits=settings.splits, seed=seed
     )
@@ -29,7 +30,9 @@ def assess_target(stored: StoredCells, network: Arrays, settings: Settings, targ
     effects, sketches = [], []
     for at in range(len(predictors)):
         among = evidence.model_of(at)
-        effects.append(fit(*among).effect(among.index(at)))
+        # Where both percentiles are the same count, adjusted values differ only by the trend that was removed.
+        has_range = np.ptp(np.quantile(raw[:, at], [0.1, 0.9])) > 0
+        effects.append(fit(*among).effect(among.index(at)) if has_range else np.nan)
         sketches.append(sketch_fit(fit(*among), among.index(at), seed))
     names = {"target": cells.names[target], "predictors": [cells.names[gene] for gene in predictors]}
     return names | {"evidence": asdict(evidence), "effects": effects, "sketches": sketches}

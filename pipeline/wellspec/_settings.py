@@ -17,6 +17,10 @@ def _names(value: Any) -> Any:
     return tuple(dict.fromkeys(map(str, value)))
 
 
+def _either_spelling(value: Any) -> Any:
+    return "normalized" if value == "normalised" else value
+
+
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 SomeNames = Annotated[Names, Field(min_length=1)]
 PathText = Annotated[str, BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)]
@@ -37,7 +41,7 @@ class Settings(BaseModel):
     observational: bool = _option(False, "input", None, "Every cell is a control; no labels are read.")
     layer: str | None = _option(None, "input", "NAME", "The matrix to read: X, raw or a layer's name.")
     modality: str | None = _option(None, "input", "NAME", "The modality of an h5mu file that holds expression.")
-    scale: Literal["counts", "normalized"] | None = _option(
+    scale: Annotated[Literal["counts", "normalized"], BeforeValidator(_either_spelling)] | None = _option(
         None, "input", "counts|normalized", "What the input holds. Normalised values are used as they are."
     )
     batch_key: str | None = _option(None, "input", "COLUMN", "The column of batches, or none.")

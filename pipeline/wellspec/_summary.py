@@ -43,14 +43,19 @@ def summarise_tables(targets: pd.DataFrame, edges: pd.DataFrame) -> dict[str, An
     """The parts of the summary that follow from the tables."""
     assessed, featured = targets[targets["status"] == "assessed"].dropna(subset="blanket_agreement"), None
     if len(assessed):
-        best = assessed.sort_values(["blanket_agreement", "n_predictors"], ascending=False, kind="stable").iloc[0]
-        own = edges[edges["target"] == best["gene"]]
+        top = assessed.sort_values(["blanket_agreement", "n_predictors"], ascending=False, kind="stable").iloc[0]
+        own = edges[edges["target"] == top["gene"]]
         featured = {
-            "gene": best["gene"],
-            "blanket_agreement": float(best["blanket_agreement"]),
-            "global_p": float(best["global_p"]),
+            "gene": top["gene"],
+            "blanket_agreement": float(top["blanket_agreement"]),
+            "global_p": float(top["global_p"]),
             "verdicts": dict(zip(own["predictor"], own["verdict"], strict=True)),
         }
+    best = (
+        edges[edges["verdict"] == "well_specified"]
+        .assign(size=lambda e: -e["effect"].abs())
+        .sort_values(["rank", "size"])
+    )
     statuses = ("assessed", "no_predictors", "skipped", "failed")
     inconclusive = edges.loc[edges["verdict"] == "inconclusive", "reason"].str.partition(":", expand=False).str[0]
     return {
@@ -59,6 +64,7 @@ def summarise_tables(targets: pd.DataFrame, edges: pd.DataFrame) -> dict[str, An
         "verdicts": {verdict: int((edges["verdict"] == verdict).sum()) for verdict in VERDICTS},
         "inconclusive": inconclusive.value_counts().to_dict(),
         "featured_target": featured,
+        "best_edges": best[["predictor", "target", "effect"]].dropna().head(5).to_dict("records"),
         "knockdown_level": KNOCKDOWN_LEVEL,
         "knockdown_agreement": {verdict: _agreement(edges[edges["verdict"] == verdict]) for verdict in VERDICTS},
     }
@@ -71,6 +77,13 @@ def words(name: str) -> str:
 
 def _counted(counts: dict[str, int]) -> str:
     return ", ".join(f"{count:,} {words(name)}" for name, count in counts.items() if count) or "none"
+
+
+def expression_scale(summary: dict[str, Any]) -> str:
+    """What the plots' axes show."""
+    if summary["input"]["is_counts"]:
+        return "adjusted log count" if summary["settings"]["method"] == "calibrated" else "log-normalised count"
+    return "adjusted input value" if summary["input"]["depth_adjusted"] else "input value"
 
 
 def null_check_sentence(summary: dict[str, Any]) -> str:
@@ -92,24 +105,32 @@ def describe(summary: dict[str, Any]) -> str:
         f"Edges:       {_counted(summary['verdicts'])}",
         *(f"             {count:,} inconclusive: {reason}" for reason, count in summary["inconclusive"].items()),
     ]
+    for at, edge in enumerate(summary["best_edges"]):
+        lines.append(
+            f"{'' if at else 'Best edges:':<13}{edge['predictor']} -> {edge['target']}, effect {edge['effect']:.2f}"
+        )
     if featured := summary["featured_target"]:
         lines.append(
-            f"Featured:    {featured['gene']} (blanket agreement {featured['blanket_agreement']:.2f}, "
-            f"global p {featured['global_p']:.2g})"
+            f"Featured:    {featured['gene']} (the paper's pick: the highest blanket agreement, "
+            f"{featured['blanket_agreement']:.2f}; global p {featured['global_p']:.2g})"
         )
         lines += [f"             {gene}: {words(verdict)}" for gene, verdict in featured["verdicts"].items()]
     lines.append(f"Null check:  {null_check_sentence(summary)}")
     checked = {v: a for v, a in summary["knockdown_agreement"].items() if a["forward_tested"] or a["reverse_tested"]}
-    lines.append(f"Knockdowns:  {f'effects at p <= {KNOCKDOWN_LEVEL}' if checked else 'none that can check an edge'}")
+    lines.append(
+        f"Knockdowns:  {f'effects at p <= {KNOCKDOWN_LEVEL}, of the edges that could be tested' if checked else 'none that can check an edge'}"
+    )
     lines += [
         f"             {words(verdict)}: forward in {a['forward_effect']} of {a['forward_tested']}, reverse in "
         f"{a['reverse_effect']} of {a['reverse_tested']}, forward only in {a['forward_only']} of {a['both_tested']}"
         for verdict, a in checked.items()
     ]
+    if checked and summary["verdicts"]["well_specified"] and "well_specified" not in checked:
+        lines.append("             no well-specified edge involves a gene that was knocked down")
     if published := {name: count for name, count in summary["published"].items() if name in _PUBLISHED}:
         lines.append("This run against the paper:")
         lines += [
             f"             {_PUBLISHED[name]}: {counts[name]:,} against {count:,}" for name, count in published.items()
         ]
     notes = [*(f"Warning: {warning}" for warning in summary["warnings"]), VERDICT_MEANING]
-    return "\n".join([*lines, "", *(textwrap.fill(note, 100) for note in notes)])
+    return "\n\n".join(["\n".join(lines), *(textwrap.fill(note, 100) for note in notes)])

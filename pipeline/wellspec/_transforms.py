@@ -76,8 +76,8 @@ class DepthAdjusted(Transform):
             return f"too few counts: {name} is zero in over {_MOST_ZEROS:.0%} of the controls"
         # Given a sum that one gene dominates, that gene seems to lower every other.
         depth = np.exp(self.cells.arrays["log_depth"][self.cells.controls])
-        if self.cells.depth_from_totals and np.mean(raw / depth) > _MOST_DEPTH_SHARE:
-            return f"depth is not known apart from the gene: {name} is over {_MOST_DEPTH_SHARE:.0%} of the row sums"
+        if 0 < self.cells.panel_share < 1.01 and np.mean(raw / depth) > _MOST_DEPTH_SHARE:
+            return f"depth is not known apart from the gene: {name} is over {_MOST_DEPTH_SHARE:.0%} of all counts"
         return ""
 
     def expression(self, raw: Array) -> Array:

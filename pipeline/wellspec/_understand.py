@@ -20,7 +20,7 @@ from ._settings import Settings
 
 MOST_CELLS, MOST_GENES, MOST_VALUES = 5_000_000, 100_000, 10**11
 _COUNT_LAYERS = ("counts", "raw_counts", "count", "umi", "umis", "umi_counts")
-_MOST_LEVELS = 1000
+_MOST_BATCHES = 1000
 
 
 @dataclass(frozen=True)
@@ -149,7 +149,7 @@ def _nuisances(
     batch_choice = "none" if batch is None else f"column {batch.name!r}"
     if batch is None and settings.batch_key is None and (batch := _batch_in_barcodes(obs.index)) is not None:
         batch_choice, how = "the barcodes' prefix or suffix", {None: "no column holds it"}
-    if batch is not None and batch.nunique() > min(_MOST_LEVELS, len(batch) / 5):
+    if batch is not None and batch.nunique() > min(_MOST_BATCHES, len(batch) / 5):
         raise InputError(
             f"{batch.name!r} has {batch.nunique():,} values, too many for batches; pass another --batch-key, or none."
         )
@@ -162,7 +162,11 @@ def _nuisances(
     ]
     covariates = obs[[find_column(obs, name, "--covariates") for name in settings.covariates]]
     if settings.covariates:
-        decisions.append(Decision("covariates", listing(covariates), "as given", "--covariates"))
+        decisions.append(
+            Decision(
+                "covariates", listing(covariates), "numbers as curves, text or categories as levels", "--covariates"
+            )
+        )
     if settings.method == "paper":
         note = "the paper's method adjusts for no depth, batch or covariate; only its null check uses depth and batch"
         decisions.append(Decision("adjustment", "none", note, "--method"))

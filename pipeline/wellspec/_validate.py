@@ -6,7 +6,6 @@ from typing import Any
 from wellspec_core import BoostedTrees, mann_whitney, relative_bias
 from wellspec_core._assess import as_regressor
 from wellspec_core._effects import Regression
-from wellspec_core._random import derive_seed
 
 from ._cells import StoredCells, kept
 from ._methods import transformed
@@ -34,7 +33,7 @@ def validate_target(stored: StoredCells, models: Arrays, settings: Settings, tar
     edges = kept("stage", models, lambda: models.read()[1])[str(target)]
     transform = transformed(stored, settings)
     cells, regressor = transform.cells, as_regressor(settings.regressor, BoostedTrees())
-    seed = derive_seed(settings.seed, "target", cells.names[target])
+    seed = cells.seed_of(target, settings.seed)
 
     @cache
     def fit(*among: int) -> Regression:
@@ -44,7 +43,8 @@ def validate_target(stored: StoredCells, models: Arrays, settings: Settings, tar
     checks = []
     for predictor, among in edges:
         check = _compare(transform, predictor, target, "forward") | _compare(transform, target, predictor, "reverse")
-        if (span := cells.knockdown(predictor)).stop > span.start:
+        if check["n_forward"]:
+            span = cells.knockdown(predictor)
             regression, treated = fit(*among), cells.log_normalised(cells.raw([*among, target], span), span)
             x, y = treated[:, :-1], treated[:, -1]
             predicted = regression.predict(x)

@@ -66,7 +66,7 @@ def resolve(data: Any, options: dict[str, Any]) -> Request:
     workflow = None
     if isinstance(data, str | Path):
         path, known = Path(data).expanduser(), shipped("workflows")
-        if path.suffix == ".toml" and path.is_file():
+        if path.suffix.lower() == ".toml" and path.is_file():
             workflow = path
         elif str(data) in known and not path.is_file():
             workflow = known[str(data)]

@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ._errors import InputError, listing
+from ._errors import InputError, listing, suggestion
 from ._result import Result
 from ._sketches import BINS, VERDICT_COLOURS, unpack
-from ._summary import words
+from ._summary import expression_scale, words
 
 __all__ = ["effect", "knockdown", "network", "residuals", "selection_counts"]
 _DASHES: dict[str, Any] = {"well_specified": "-", "not_well_specified": "--", "inconclusive": ":"}
@@ -22,7 +22,7 @@ def _text(name: str) -> str:
     return name.replace("$", r"\$")
 
 
-def _axes(ax: Axes | None, size: tuple[float, float] = (3.6, 3)) -> Axes:
+def _axes(ax: Axes | None, size: tuple[float, float] = (4, 3.3)) -> Axes:
     ax = ax or plt.subplots(figsize=size, layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     return ax
@@ -30,8 +30,9 @@ def _axes(ax: Axes | None, size: tuple[float, float] = (3.6, 3)) -> Axes:
 
 def _edges_of(result: Result, target: str) -> pd.DataFrame:
     if (edges := result.edges[result.edges["target"] == target]).empty:
+        known = result.edges["target"].unique()
         raise InputError(
-            f"{target!r} was not assessed; the targets that were are {listing(result.edges['target'].unique())}."
+            f"{target!r} is not an assessed target{suggestion(target, known)}; those are {listing(known)}."
         )
     return edges
 
@@ -53,11 +54,15 @@ def _fit(result: Result, target: str, predictor: str, ax: Axes | None, *, about_
         (fitted[:BINS], fitted[:BINS], fitted[BINS:]) if about_curve else (0, median, spread[3 * BINS :])
     )
     ax = _axes(ax)
-    ax.fill_between(x[:BINS], offset + low, offset + high, color=colour, alpha=0.15, linewidth=0)
+    ax.fill_between(
+        x[:BINS], offset + low, offset + high, color=colour, alpha=0.15, linewidth=0, label="middle 80% of controls"
+    )
     ax.scatter(x[BINS:], cells, s=5, color="#555566", alpha=0.5, linewidths=0)
     ax.plot(x[:BINS], line, color=colour, linewidth=2)
-    ax.set(xlabel=_text(predictor), ylabel=_text(target if about_curve else f"Residual of {target}"))
-    ax.set_title(f"{words(edge['verdict'])}, effect {edge['effect']:.2f}", fontsize="medium")
+    scale, shown = expression_scale(result.summary), target if about_curve else f"Residual of {target}"
+    ax.set(xlabel=f"{_text(predictor)}\n({scale})", ylabel=f"{_text(shown)}\n({scale})")
+    ax.legend(frameon=False, fontsize="small")
+    ax.set_title(f"{words(edge['verdict'])}, effect {edge['effect']:.2f} SD", fontsize="medium")
     return ax
 
 
@@ -93,14 +98,14 @@ def knockdown(
     ]
     ax = _axes(ax)
     ax.bxp(boxes, showfliers=False, widths=0.5, medianprops={"color": "black", "linewidth": 2})
-    ax.set_ylabel(_text(measured))
-    ax.set_title(f"p = {edge[f'{direction}_p']:.2g}", fontsize="medium")
+    ax.set_ylabel(f"{_text(measured)}\n({expression_scale(result.summary)})")
+    ax.set_title(f"Mann-Whitney p = {edge[f'{direction}_p']:.2g}", fontsize="medium")
     return ax
 
 
 def selection_counts(result: Result, target: str, *, ax: Axes | None = None) -> Axes:
     """In how many half samples the residual depended on each predictor."""
-    edges, ax = _edges_of(result, target), _axes(ax)
+    edges, ax = _edges_of(result, target), _axes(ax, (5.5, 3))
     labels = [f"{_text(row.predictor)}\n{words(row.verdict)}, effect {row.effect:.2f}" for row in edges.itertuples()]
     ax.barh(labels, edges["selected_count"].to_numpy(int), color=list(edges["verdict"].map(VERDICT_COLOURS)))
     ax.set(xlim=(0, int(edges["n_fits"].iloc[0])), xlabel="Half samples with dependence", title=_text(target))

@@ -218,3 +218,13 @@ def test_samples_without_labels_or_with_two_readings_say_so(refusal):
     for name in "adata_v0.5.0.h5ad", "adata_v0.7.0.h5ad", "filtered_feature_bc_matrix.h5", "tapseq_counts.csv.gz":
         assert "No column holds perturbation labels" in refusal("inspect", DATA / "formats" / name)
     assert "'mod1', 'mod2'" in refusal("inspect", DATA / "formats/mdata_v0.3.10.h5mu")
+
+
+def test_a_table_with_units_and_its_names_last_reads_right(tmp_path, refusal):
+    rows = ["Gène;B;barcode", "-;-;", *(f"{at};1.234,5;cell{at}" for at in range(30))]
+    (tmp_path / "in.csv").write_bytes("\n".join(rows).encode("cp1252"))
+    found = understand(tmp_path / "in.csv", Settings(observational=True))
+    assert (found.genes.names, found.source.obs.index[7]) == (["Gène", "B"], "cell7")
+    assert values_of(found).tolist() == [[at, 1234.5] for at in range(30)]
+    (tmp_path / "in.csv").write_bytes("\n".join(rows).encode() + b"\xe9")
+    assert "mixes UTF-8" in refusal("inspect", tmp_path / "in.csv")

@@ -55,7 +55,10 @@ def test_plots_draw_the_results_numbers(finished, tmp_path):
     curve = wellspec.pl.effect(*pair, ax=axes[0]).lines[0].get_ydata()
     assert np.sign(curve[-2] - curve[1]) == np.sign(edge["effect"])
     assert np.abs(wellspec.pl.residuals(*pair, ax=axes[1]).lines[0].get_ydata()).max() < np.ptp(curve) / 4
-    assert wellspec.pl.knockdown(*pair, direction="reverse", ax=axes[2]).get_title() == f"p = {edge['reverse_p']:.2g}"
+    assert (
+        wellspec.pl.knockdown(*pair, direction="reverse", ax=axes[2]).get_title()
+        == f"Mann-Whitney p = {edge['reverse_p']:.2g}"
+    )
     bars = wellspec.pl.selection_counts(result, edge["target"], ax=axes[3]).patches
     assert [bar.get_width() for bar in bars] == list(own["selected_count"])
     assert set(own["predictor"]) <= {

@@ -211,10 +211,22 @@ def test_a_simulated_knockdown_moves_its_children_and_not_its_parents(tmp_path):
     assert np.median([p(child, parent) for parent, child in pairs]) > 0.05
 
 
-def test_a_gene_that_dominates_the_row_sums_gets_no_verdict(small, screen):
+@pytest.mark.parametrize("column", ["total_counts", "not a depth"])
+def test_a_gene_that_dominates_the_row_sums_gets_no_verdict(small, screen, column):
     small.X[:, 0] *= 100
     del small.obs["UMI_count"]
+    small.obs[column] = small.X.sum(axis=1)
     edges = screen(small).edges.query("predictor == 'G1'")
     assert len(edges)
     assert set(edges["verdict"]) == {"inconclusive"}
-    assert edges["reason"].str.contains("of the row sums").any()
+    assert edges["reason"].str.contains("of all counts").any()
+
+
+def test_a_predictor_that_is_zero_at_both_percentiles_has_no_effect_size(screen):
+    generator = np.random.default_rng(0)
+    depth = np.exp(generator.normal(0, 0.4, 2000))
+    rare = generator.poisson(0.08 * depth)
+    values = np.column_stack([rare, generator.poisson(depth * (20 + 40 * rare))])
+    obs = pd.DataFrame({"total_counts": 1e4 * depth}, map(str, range(2000)))
+    edges = screen(anndata.AnnData(values, obs), observational=True).edges.set_index("predictor")
+    assert edges["effect"].isna().to_dict() == {"0": True, "1": False}

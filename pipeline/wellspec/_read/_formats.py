@@ -41,6 +41,10 @@ def _open_path(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
             return read_anndata(path, settings)
         if folders := matrix_folders(path):
             return read_folders(folders)
+        if (path / "summary.json").exists():
+            raise InputError(
+                f"{path} is a run's folder, not an input; use `wellspec status` or `wellspec report` on it."
+            )
         held = listing(sorted(entry.name for entry in path.iterdir()), 6)
         raise InputError(f"{path} is neither AnnData Zarr nor a Cell Ranger matrix folder: it holds {held}.")
     if h5py.is_hdf5(path):

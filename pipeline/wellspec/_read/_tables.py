@@ -155,9 +155,11 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     side = [at for at, name in enumerate(header) if column_key(name) in annotations or _is_text(columns[at])]
     first = column_key(header[0])
     repeats = len(set(columns[0])) <= 0.5 * len(head)
-    indexed = (first in _INDEX_NAMES or 0 in side) and not (repeats and first in annotations)
-    numeric = [at for at in range(indexed, len(header)) if at not in side and (header[at] or any(columns[at]))]
-    side = [at for at in side if at >= indexed]
+    named_first = (first in _INDEX_NAMES or 0 in side) and not (repeats and first in annotations)
+    distinct = (at for at in side if len(set(columns[at])) == len(head) and _is_text(columns[at]))
+    index = 0 if named_first else next(distinct, None)
+    numeric = [at for at in range(len(header)) if at not in side and at != index and (header[at] or any(columns[at]))]
+    side = [at for at in side if at != index]
     if not numeric:
         raise InputError(f"{path} holds no columns of numbers: its header is {listing(header)}.")
 
@@ -165,14 +167,15 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     beside, above, skipped = [], {}, set()
     marked: set[str] = set()
     for line, row in table.rows():
-        fields = [row[at] for at in numeric]
-        if indexed and (column_key(row[0]) in annotations or (len(fields) > 5 and _is_text(fields[:20]))):
-            above[row[0]] = fields
+        fields, name = [row[at] for at in numeric], str(len(names)) if index is None else row[index]
+        units = not name and not any(map(_NUMBER.fullmatch, fields))
+        if units or column_key(name) in annotations or (len(fields) > 5 and _is_text(fields[:20])):
+            above[name] = fields
             skipped.add(line)
             continue
-        if column_key(row[0]) in ("total", "totals", "sum", "grand_total") or not any(fields):
-            raise InputError(f"Line {line} of {path.name} ({row[0]!r}) is a total or a note, not data; remove it.")
-        names.append(row[0] if indexed else str(len(names)))
+        if column_key(name) in ("total", "totals", "sum", "grand_total") or not any(fields):
+            raise InputError(f"Line {line} of {path.name} ({name!r}) is a total or a note, not data; remove it.")
+        names.append(name)
         beside.append([row[at] for at in side])
         if len(marked) < 5000 and re.search("[.,]", "".join(fields)):
             marked.update(field for field in fields if _NUMBER.fullmatch(field) and not field.isdigit())
@@ -183,7 +186,7 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     decimal = settings.decimal or _decimal_mark(marked, table)
     genes_in: str = settings.genes_in or "columns"
     evidence = "as given" if settings.genes_in else "rows have no names"
-    if indexed and not settings.genes_in:
+    if index is not None and not settings.genes_in:
         genes_in, evidence = _genes_in(by_row, by_column, barcodes, path.name)
     obs, var = (by_row, by_column) if genes_in == "columns" else (by_column, by_row)
     if decimal == ",":

@@ -19,6 +19,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
 }  # fmt: skip
 _SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+_UTF_8_AS_CP1252 = re.compile("[\u00c2\u00c3][\u00a0-\u00bf]")
 _PADDING = " \t\u00a0\u200b\ufeff\x1a"
 
 
@@ -79,7 +80,8 @@ class TextTable:
 
     def describe(self) -> str:
         """How the file was read."""
-        return f"{self.encoding}, separated by {_SEPARATORS[self.separator]}, header on line {self.header_line}"
+        encoding = "cp1252 (check any accents)" if self.encoding == "cp1252" else self.encoding
+        return f"{encoding}, separated by {_SEPARATORS[self.separator]}, header on line {self.header_line}"
 
 
 def _encoding_of(path: Path, given: str | None) -> str:
@@ -91,6 +93,8 @@ def _encoding_of(path: Path, given: str | None) -> str:
                 while block := text.read(2**22):
                     if "\0" in block:
                         raise InputError(f"{path} is not a text table or another format that wellspec reads.")
+                    if encoding and not given and _UTF_8_AS_CP1252.search(block):
+                        raise InputError(f"{path} mixes UTF-8 with another encoding; save it again as UTF-8.")
             return name
         except UnicodeError:
             continue

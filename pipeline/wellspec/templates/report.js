@@ -181,7 +181,7 @@ function network(gene) {
   svg("text", { x, y: y + 4.5, "text-anchor": "middle" }, clipped(name, 18))));
   return [svg("svg", { viewBox: others.length > 2 ? "0 0 760 320" : "0 125 760 70", role: "group", "aria-label": `The network around ${gene}` }, ...arrows, ...nodes),
     html("p", { class: "note" }, "Arrows run from predictor to target, thicker for larger effects. Solid blue: well-specified. " +
-      `Dashed orange: not well-specified. Dotted grey: inconclusive. Plots show ${data.scale}. Bands hold the middle 80% of all controls, ` +
+      `Dashed orange: not well-specified. Dotted grey: inconclusive. Axes show each gene's ${data.scale}. Bands hold the middle 80% of all controls, ` +
       "dots are a sample of them, and whiskers run from the 5th to the 95th percentile.")];
 }
 
