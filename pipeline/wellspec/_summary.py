@@ -117,9 +117,8 @@ def describe(summary: dict[str, Any]) -> str:
         lines += [f"             {gene}: {words(verdict)}" for gene, verdict in featured["verdicts"].items()]
     lines.append(f"Null check:  {null_check_sentence(summary)}")
     checked = {v: a for v, a in summary["knockdown_agreement"].items() if a["forward_tested"] or a["reverse_tested"]}
-    lines.append(
-        f"Knockdowns:  {f'effects at p <= {KNOCKDOWN_LEVEL}, of the edges that could be tested' if checked else 'none that can check an edge'}"
-    )
+    heading = f"effects at p <= {KNOCKDOWN_LEVEL}, of the edges that could be tested"
+    lines.append(f"Knockdowns:  {heading if checked else 'none that can check an edge'}")
     lines += [
         f"             {words(verdict)}: forward in {a['forward_effect']} of {a['forward_tested']}, reverse in "
         f"{a['reverse_effect']} of {a['reverse_tested']}, forward only in {a['forward_only']} of {a['both_tested']}"
