@@ -1,7 +1,7 @@
 """The kernels against the plain baseline on one thread, with pyFOCI and hyppo where they are installed."""
 
 import time
-from importlib import import_module, util
+from importlib import import_module, metadata, util
 from pathlib import Path
 
 import numpy as np
@@ -47,15 +47,18 @@ def log_normalised_controls(adata):
 
 
 def pyfoci(y, x):
-    module = import_module("pyFOCI")
-    module.FOCISelector().fit(x, y)
+    """pyFOCI's scikit-learn selector. Its first releases are an empty template, with nothing to time."""
+    members = vars(import_module("pyFOCI")).items()
+    selector = next((member for name, member in members if "FOCI" in name and hasattr(member, "fit")), None)
+    name = f"pyFOCI {metadata.version('pyFOCI')}"
+    return f"{name} {seconds(selector().fit, x, y):.3g} s" if selector else f"{name} has no selector"
 
 
 def blankets(work, x, targets, with_other=False):
     """Ours is the mean over every target, shared work included; the slow baseline runs on the first few."""
     ours = seconds(core.markov_blankets, x) / x.shape[1]
     plain = np.mean([seconds(baseline.foci, x[:, j], np.delete(x, j, axis=1)) for j in range(targets)])
-    other = f"pyFOCI {seconds(pyfoci, x[:, 0], x[:, 1:]):.3g} s" if with_other and util.find_spec("pyFOCI") else ""
+    other = pyfoci(x[:, 0], x[:, 1:]) if with_other and util.find_spec("pyFOCI") else ""
     row(f"`markov_blankets`, {work}, per target", ours, plain, other)
 
 

@@ -177,6 +177,8 @@ class Workers(ExitStack):
             count = settings.workers or CPU_COUNT
             scratch = self.enter_context(tempfile.TemporaryDirectory(prefix="wellspec-", ignore_cleanup_errors=True))
             options |= {"n_workers": count, "memory_limit": MEMORY_LIMIT // count, "local_directory": scratch}
+            # Ctrl-C reaches the terminal's whole process group; only the driver should act on it.
+            options["preload"] = ["import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"]
         cluster = self.enter_context(
             LocalCluster(
                 threads_per_worker=1, protocol="tls://", security=security, silence_logs=logging.CRITICAL,

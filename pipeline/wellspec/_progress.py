@@ -44,8 +44,8 @@ class Progress:
 
     def __init__(self, store: Store, planned: list[str]) -> None:
         self._path, self._planned = store.path / PROGRESS_FILE, planned
-        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False)
-        self._live = sys.stderr.isatty() or self._console.is_jupyter
+        self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, force_jupyter=False)
+        self._live = sys.stderr.isatty()
         columns = (
             TextColumn("{task.description:<12}"),
             BarColumn(),

@@ -46,9 +46,9 @@ def content_key(*parts: Any) -> str:
     return digest.hexdigest()[:20]
 
 
-def _open(path: Path, mode: Any = "r+") -> Any:
+def _open(path: Path) -> Any:
     with _damage_removes(path), zarr.config.set({"array.write_empty_chunks": True}):
-        return zarr.open_array(path, mode=mode, zarr_format=3)
+        return zarr.open_array(path, mode="r+", zarr_format=3)
 
 
 @contextmanager
@@ -137,10 +137,10 @@ class Records:
             _open(self.path)[first : first + 1] = np.array([json.dumps(list(records.items()))], dtype=object)
 
     def __iter__(self) -> Iterator[tuple[int, Any]]:
-        """The stored items and their records. Damaged batches count as absent."""
+        """The stored items and their records. Damaged batches count as absent, and reading changes nothing."""
         try:
-            array = _open(self.path, "r")
-        except DamagedCache:
+            array: Any = zarr.open_array(self.path, mode="r", zarr_format=3)
+        except (OSError, ValueError, KeyError, TypeError):
             return
         for (first,) in sorted(_written(self.path)):
             try:
@@ -158,8 +158,8 @@ class Records:
 
     def missing(self, items: list[int]) -> list[int]:
         """Which of the items have no record. Creates the log if need be, so only the run's driver calls it."""
-        done = {item for item, _ in self} if self.path.exists() else set()
-        if not (self.path / "zarr.json").exists():
+        done = {item for item, _ in self}
+        if not done:
             _create(self.path, shape=(self.size,), chunks=(1,), dtype=str, fill_value="")
         return [item for item in items if item not in done]
 

@@ -155,3 +155,15 @@ def test_queued_jobs_are_reported_and_cancelled_on_a_signal(submit, interrupt):
 def test_jobs_that_cannot_start_fail_the_run_with_the_reason(submit):
     assert "no such module" in finish(submit(setup=["echo no such module; exit 1"]), 1)[1]
     assert "invalid partition" in finish(submit(queue="absent"), 1)[1].lower()
+
+
+def test_the_next_run_cancels_the_jobs_of_one_that_was_killed(submit, tmp_path):
+    process = submit(queue="closed")
+    wait_for((tmp_path / "a run/cache.zarr/jobs/submitted.json").exists)
+    left = wait_for(jobs)
+    process.kill()
+    finish(process, -signal.SIGKILL)
+    process = submit(queue="closed")
+    wait_for(lambda: jobs() and not set(left) & set(jobs()))
+    process.terminate()
+    finish(process, 1)

@@ -125,3 +125,13 @@ def test_one_failing_target_is_retried_marked_and_tried_again(
 
 def test_status_needs_a_run(tmp_path):
     assert main(["status", str(tmp_path)]) == 2
+
+
+def test_ctrl_c_ends_a_local_run_with_one_line(small_file, tmp_path):
+    process = start("run", small_file, "--out", tmp_path, "--method", "paper", "--workers", 2, start_new_session=True)
+    wait_for(lambda: stored(tmp_path, "blankets"))
+    os.killpg(process.pid, signal.SIGINT)
+    errors = finish(process, 1)[1]
+    assert errors.endswith("Interrupted; run the same command to resume.\n")
+    assert "Traceback" not in errors
+    assert "stopped (interrupted)" in status(tmp_path)
