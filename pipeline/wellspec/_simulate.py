@@ -30,7 +30,7 @@ def simulate(
 
     Each gene has up to two parents. Its log rate is a sum of curves in theirs, noise and, for 30% of the genes,
     a hidden factor shared with about four others. A knockdown lowers the rate by 50% to 90%, fails in 15% of its
-    cells, and acts on the gene's descendants.
+    cells, and acts on the gene's descendants. One curve in three is U-shaped, so not every child moves.
 
     Parameters
     ----------

@@ -206,9 +206,9 @@ def test_a_simulated_knockdown_moves_its_children_and_not_its_parents(tmp_path):
 
     pairs = list(zip(*(adata.var_names[side] for side in adata.varp["true_edges"].nonzero()), strict=True))
     assert adata.shape == (9000, 12)
-    children = [child for _, child in pairs]  # With two parents, a direct and an indirect path can cancel.
-    assert max(p(parent, child) for parent, child in pairs if children.count(child) == 1) < 1e-3
-    assert np.median([p(child, parent) for parent, child in pairs]) > 0.05
+    # One curve in three is U-shaped, so lowering that parent can leave its child where it was.
+    assert np.mean([p(parent, child) < 1e-3 for parent, child in pairs]) >= 2 / 3
+    assert min(p(child, parent) for parent, child in pairs) > 1e-3
 
 
 @pytest.mark.parametrize("column", ["total_counts", "not a depth"])
