@@ -131,7 +131,7 @@ def test_a_cancelled_job_is_replaced(submit, finished, tmp_path):
 
 def test_workers_retire_before_a_wall_time_shorter_than_the_run(submit, screen, tmp_path):
     out, data = tmp_path / "a run", tmp_path / "cells.h5ad"
-    wellspec.simulate(genes=30, controls=600, cells_per_knockdown=0, median_count=150).write_h5ad(data)
+    wellspec.simulate(genes=45, controls=600, cells_per_knockdown=0, median_count=150).write_h5ad(data)
     finish(submit("--method", "paper", "--no-null-check", data=data, walltime="00:00:26"))
     assert any("worker-lifetime-reached" in log.read_text() for log in out.glob("cache.zarr/jobs/*.log"))
     screen(data, tmp_path / "local", method="paper", splits=25)
