@@ -63,9 +63,9 @@ def k562_sized(folder, method):
 
 def workers(folder):
     options = "--method", "paper", "--min-detection", 0, "--workers"
-    one, two = (timed_run(simulated(folder, 80), folder / f"workers{count}", *options, count) for count in (1, 2))
+    one, two = (timed_run(simulated(folder, 60), folder / f"workers{count}", *options, count) for count in (1, 2))
     print(
-        f"80 genes: one worker {one['wall']:.0f} s, two {two['wall']:.0f} s, {one['wall'] / two['wall']:.2f}x",
+        f"60 genes: one worker {one['wall']:.0f} s, two {two['wall']:.0f} s, {one['wall'] / two['wall']:.2f}x",
         flush=True,
     )
 
