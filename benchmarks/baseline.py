@@ -8,8 +8,11 @@ from scipy.spatial.distance import cdist, pdist
 from wellspec_core import BoostedTrees, aggregate_p_values
 
 
-def foci(y, x):
-    """The columns that FOCI selects. Ties fall as the tree meets them, which only saves the baseline time."""
+def foci(y, x, path=None):
+    """The columns that FOCI selects. Ties fall as the tree meets them, which only saves the baseline time.
+
+    Other ties lead to other choices and another number of steps, so for timing a `path` of choices can be imposed.
+    """
     n = len(y)
     x = (x - x.mean(axis=0)) / x.std(axis=0)
     at_most, at_least = stats.rankdata(y, "max"), stats.rankdata(-y, "max")
@@ -23,10 +26,10 @@ def foci(y, x):
     selected, reached = [], 0.0
     while rest := [column for column in range(x.shape[1]) if column not in selected]:
         values = [q([*selected, column]) for column in rest]
-        if max(values) <= reached:
+        if max(values) <= reached if path is None else len(selected) == len(path):
             break
         reached = max(values)
-        selected.append(rest[int(np.argmax(values))])
+        selected.append(rest[int(np.argmax(values))] if path is None else path[len(selected)])
     return selected
 
 
@@ -48,7 +51,7 @@ def hsic_p_value(x, y, generator):
     return stats.gamma.sf(n * centred_mean(k, m), mean**2 / variance, scale=n * variance / mean)
 
 
-def assess(x, y, splits=25, foci=foci, hsic_p_value=hsic_p_value):
+def assess(x, y, splits=25):
     """Algorithm 3's combined p-value and selection counts, with the same XGBoost fits as wellspec."""
     generator = np.random.default_rng(0)
     p_values, counts = [], np.zeros(x.shape[1], int)

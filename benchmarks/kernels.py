@@ -60,7 +60,8 @@ def blankets(work, x, targets, with_other=False):
     candidates = Candidates(np.ascontiguousarray(x.T), 0)
     shared = (time.perf_counter() - began) / x.shape[1]
     ours = shared + np.mean([seconds(candidates.blanket, target) for target in range(targets)])
-    plain = np.mean([seconds(baseline.foci, x[:, j], np.delete(x, j, axis=1)) for j in range(targets)])
+    paths = [[gene - (gene > j) for gene in candidates.blanket(j).selected] for j in range(targets)]
+    plain = np.mean([seconds(baseline.foci, x[:, j], np.delete(x, j, axis=1), paths[j]) for j in range(targets)])
     other = pyfoci(x[:, 0], x[:, 1:]) if with_other and util.find_spec("pyFOCI") else ""
     row(f"`markov_blankets`, {work}, per target", ours, plain, other)
 
@@ -97,9 +98,8 @@ def main():
     core.markov_blankets(correlated_genes(10, 0)[:500])
     print("| Work | wellspec | Baseline | Ratio | Others |\n|---|---|---|---|---|")
     blankets("200 correlated continuous genes", correlated_genes(200, 0), 2, with_other=True)
-    blankets("50 genes, no zeros", correlated_genes(50, 0), 1)
-    blankets("50 genes, 50% zeros", correlated_genes(50, 0.5), 1)
-    blankets("50 genes, 90% zeros", correlated_genes(50, 0.9), 1)
+    blankets("200 genes, 50% zeros", correlated_genes(200, 0.5), 1)
+    blankets("200 genes, 90% zeros", correlated_genes(200, 0.9), 1)
     if TAP_SEQ.exists():
         blankets("TAP-seq's 7,750 controls", log_normalised_controls(import_module("anndata").read_h5ad(TAP_SEQ)), 3)
     half, residuals, other = x[:5345], generator.normal(size=5345), ""
