@@ -15,11 +15,11 @@ from ._transforms import LEAST_MEDIAN_COUNT
 from ._understand import Understanding
 
 # Core-seconds per million values or per thousand controls, from the runs in docs/performance.md.
-_READ_PER_MILLION = 0.03
-_BLANKET_PER_CANDIDATE = {"paper": 1.7e-4, "calibrated": 1e-6}
-_PER_TARGET = {"paper": 0.12, "calibrated": 0.12}
+_READ_PER_MILLION = 0.1
+_BLANKET_PER_CANDIDATE = {"paper": 1.8e-4, "calibrated": 5e-6}
+_PER_TARGET = {"paper": 0.14, "calibrated": 0.06}
 _BYTES_PER_CONTROL_VALUE = {"paper": 16, "calibrated": 16}
-_WORKER_BYTES = 0.6e9
+_WORKER_BYTES = 0.7e9
 
 
 def _disk_bytes(found: Understanding) -> float:

@@ -15,12 +15,13 @@ if TYPE_CHECKING:
     from .._graph import Runner
 
 _PIECE_VALUES = 2**24
+_TILE_VALUES = 2**26
 _HASH_BYTES = 2**28
 
 
 def tile_width(cells: int) -> int:
     """How many genes are handled together, so that all their cells fit a worker's memory."""
-    return 16 if cells > 1_000_000 else 32 if cells > 100_000 else 128
+    return int(np.clip(_TILE_VALUES // cells, 16, 128))
 
 
 def _hash_ranges(ranges: list[tuple[Path, int]]) -> str:
@@ -71,7 +72,7 @@ def raw_matrix(store: Store, values: Values, key: str) -> Matrix:
     cells, genes = values.shape
     chunks = min(max(_PIECE_VALUES // genes, 16), cells, 2**16), min(tile_width(cells), genes)
     step = chunks[1] * max(min(_PIECE_VALUES // cells, genes) // chunks[1], 1) if values.axis else chunks[0]
-    return Matrix(store.node("input", key, values.shape, values.axis), values.shape, values.axis, step, chunks)
+    return Matrix(store.node("input", key, values.shape, values.axis, chunks), values.shape, values.axis, step, chunks)
 
 
 def copy_pieces(values: Values, raw: Matrix, pieces: list[int]) -> None:
