@@ -6,7 +6,7 @@ import numpy as np
 
 from ._errors import InputError
 from ._labels import CONTROL
-from ._methods import PRESETS
+from ._methods import PRESETS, least_detection
 from ._read import Decision
 from ._read._formats import reading
 from ._settings import Settings
@@ -45,7 +45,7 @@ def expected_cost(found: Understanding, settings: Settings) -> list[Decision]:
     """Rough figures for `wellspec inspect`, from the genes detected in the first cells."""
     values, controls = found.values, int((found.roles == CONTROL).sum())
     cells, genes = values.shape
-    least = PRESETS[settings.method].min_detection if settings.min_detection is None else settings.min_detection
+    least = least_detection(settings)
     with reading("The input"):
         head = next(
             values.pieces([(0, min(max(2**24 // values.shape[1 - values.axis], 1), values.shape[values.axis]))])

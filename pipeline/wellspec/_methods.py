@@ -37,6 +37,11 @@ PRESETS = {
 }
 
 
+def least_detection(settings: Settings) -> float:
+    """The share of controls in which a gene must be detected: the user's choice, or else the method's."""
+    return PRESETS[settings.method].min_detection if settings.min_detection is None else settings.min_detection
+
+
 def transformed(stored: StoredCells, settings: Settings) -> Transform:
     """The method's view of the cells, made once per worker."""
     key = stored, settings.method, settings.seed

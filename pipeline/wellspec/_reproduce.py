@@ -20,8 +20,9 @@ from wellspec_core._studies import (
 from ._errors import InputError, RunError
 from ._graph import Runner, running
 from ._settings import Settings, validated
-from ._store import Records, Store
-from ._study_results import figure, rate_curves, runs_table, study_table
+from ._store import REVISION, Records, Store
+from ._study_figure import figure
+from ._study_results import rate_curves, runs_table, study_table
 
 _MOST_REPETITIONS = 10_000
 _PAPER_SIZES = (100, 1000, 10_000, 100_000)
@@ -90,6 +91,8 @@ def _numbers(text: str | None, flag: str, least: int, most: int) -> list[int]:
 def _plan(study: _Study, full: bool, sizes: str | None, repetitions: str | None) -> dict[int, int]:
     """The repetitions at each sample size."""
     ns = _numbers(sizes, "--sizes", 20, 10**7) or list(_PAPER_SIZES if full else study.quick)
+    if len(set(ns)) < len(ns):
+        raise InputError("--sizes names a sample size more than once; give each once.")
     counts = _numbers(repetitions, "--repetitions", 1, _MOST_REPETITIONS)
     if len(counts) not in (0, 1, len(ns)):
         raise InputError(f"--repetitions needs one number, or one for each of the {len(ns)} sample sizes.")
@@ -101,7 +104,7 @@ def _compute(name: str, plan: dict[int, int], settings: Settings, store: Store, 
     cases = len(_STUDIES[name].cases)
     found: list[dict[str, Any]] = []
     for n, repetitions in plan.items():
-        node = store.node("study", name, n, settings.regressor, settings.splits, settings.seed)
+        node = store.node("study", name, n, settings.regressor, settings.splits, settings.seed, REVISION)
         records, items = Records(node, cases * _MOST_REPETITIONS), list(range(cases * repetitions))
         if failures := runner.fill_records(f"n = {n}", records, partial(_run_case, name, n, settings), items):
             raise RunError(f"{len(failures)} runs failed ({next(iter(failures.values()))}); run again to retry them.")
@@ -129,5 +132,5 @@ def reproduce(
         tables = {"runs.csv": runs, "rates.csv": rates, "table.csv": table}
         folder.publish({file: frame.to_csv(index=False) for file, frame in tables.items()})
         folder.publish({file: partial(drawn.savefig, dpi=150) for file in ("figure.png", "figure.pdf")})
-    text = table.to_string(index=False, na_rep="", float_format="{:.3f}".format)
+    text = table.to_string(index=False, na_rep="", float_format="{:.3g}".format)
     return f"{text}\n\nThe tables and figure are in {out}."

@@ -21,7 +21,7 @@ from ._cells import StoredCells
 from ._cost import check_disk
 from ._errors import InputError
 from ._graph import Runner, running
-from ._methods import PRESETS
+from ._methods import PRESETS, least_detection
 from ._nuisances import nuisance_arrays
 from ._null_check import LEAST_TESTS, MOST_TESTS, null_test, summarise_null
 from ._read._copy import copy_pieces, file_states, fingerprint, raw_matrix, tile_width
@@ -30,7 +30,7 @@ from ._report import render_report
 from ._result import Result, collect_sketches
 from ._select import assess_target
 from ._settings import Settings
-from ._store import Arrays, Matrix, Records, Store, content_key
+from ._store import REVISION, Arrays, Matrix, Records, Store, content_key
 from ._summary import summarise_tables, versions
 from ._understand import Understanding, understand
 from ._validate import validate_target
@@ -38,8 +38,6 @@ from ._workflows import Request, resolve
 
 _STAGES = ["read", "scan cells", "scan genes", "preprocess", "blankets", "select", "validate", "null check"]
 _OUTPUTS = ["targets.csv", "edges.csv", "blankets.csv", "summary.json", "report.html"]
-#: Part of every result's key. Raise it when a correction changes what a stage computes.
-_REVISION = 1
 
 
 def _regressor_key(regressor: Any) -> str | None:
@@ -64,10 +62,10 @@ class _Screen:
         self.summary: dict[str, Any] = {}
 
     def read(self) -> Matrix:
-        found, settings = self._found, self._settings
+        found = self._found
         before = file_states(found.source)
         content = fingerprint(found.source, found.values, self._store, self._runner)
-        raw = raw_matrix(self._store, found.values, content_key(content, found.values.identity(), _REVISION))
+        raw = raw_matrix(self._store, found.values, content_key(content, found.values.identity(), REVISION))
         check_disk(found, raw)
         copy = partial(copy_pieces, found.values, raw)
         if isinstance(found.values, InMemory):
@@ -80,7 +78,6 @@ class _Screen:
         self.summary["input"]["depth_adjusted"] = self._preset.adjusts and (
             found.depth is not None or found.depth_from_totals
         )
-        self._least_detection = self._preset.min_detection if settings.min_detection is None else settings.min_detection
         return raw
 
     def preprocess(self, raw: Matrix) -> StoredCells:
@@ -88,7 +85,7 @@ class _Screen:
         blocks, tiles = (-(-size // chunk) for size, chunk in zip(raw.shape, raw.chunks, strict=True))
         scans = Records(store.node("cellscan", raw.path.name), blocks)
         cell_scans = self._runner.all_records("scan cells", scans, partial(_preprocess.scan_cells, raw))
-        values_key = content_key([scan["hash"] for scan in cell_scans], _REVISION)
+        values_key = content_key([scan["hash"] for scan in cell_scans], REVISION)
         roles, totals, dropped = _preprocess.usable_roles(found, settings, self._strong, cell_scans)
 
         stored_roles = Arrays(store.node("roles", roles))
@@ -96,7 +93,7 @@ class _Screen:
         scans = Records(store.node("genescan", values_key, roles, settings.knockdown_quantile), tiles)
         scan = partial(_preprocess.scan_genes, raw, stored_roles, settings.knockdown_quantile)
         gene_scans = self._runner.all_records("scan genes", scans, scan)
-        self.chosen = chosen = _preprocess.choose(found, settings, self._least_detection, roles, totals, gene_scans)
+        self.chosen = chosen = _preprocess.choose(found, settings, least_detection(settings), roles, totals, gene_scans)
 
         self.names = [found.genes.names[gene] for gene in chosen.genes]
         controls, facts = chosen.counts["controls"], {"names": self.names, "is_counts": found.is_counts}
@@ -224,7 +221,7 @@ class _Screen:
         targets, edges = _tables.targets_table(findings), _tables.edges_table(findings)
         self.summary |= summarise_tables(targets, edges) | {
             "warnings": self.warnings(),
-            "settings": self._settings.as_json() | {"min_detection": self._least_detection},
+            "settings": self._settings.as_json() | {"min_detection": least_detection(self._settings)},
             "decisions": [asdict(decision) for decision in self._found.decisions],
         }
         sketches = collect_sketches(edges, findings.selections, findings.checks)

@@ -1,22 +1,28 @@
-"""The tables and panels of a simulation study, from its stored runs."""
+"""The tables of a simulation study, from its stored runs."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from wellspec_core._checks import Array
 from wellspec_core._multisplit import SplitEvidence
 
 _ALPHA_TILDES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.99)
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
 
 
 def _single_split_set(evidence: SplitEvidence, alpha: float) -> Array:
     """All predictors if the first fit passes; else those that FOCI did not select in it."""
     return (evidence.p_values[0] > alpha) | ~np.isin(np.arange(evidence.n_predictors), evidence.selections[0])
+
+
+def _pooled(above: ArrayLike, below: ArrayLike, repetitions: ArrayLike) -> tuple[float, float]:
+    """A ratio of sums and its standard error. A repetition is the unit, since its regressions share their data."""
+    sums = pd.DataFrame({"above": above, "below": below}, dtype=float).groupby(np.asarray(repetitions)).sum()
+    value = sums["above"].sum() / sums["below"].sum()
+    return value, (sums["above"] - value * sums["below"]).sem() / sums["below"].mean()
 
 
 def runs_table(records: list[dict[str, Any]], alpha: float, alpha_tilde: float) -> pd.DataFrame:
@@ -55,15 +61,13 @@ def rate_curves(records: list[dict[str, Any]], alpha: float) -> pd.DataFrame:
         passes, p = np.array([[r.p_value > alpha] for r in results]), np.array([r.proportion_p for r in results])
         sets = {level: passes | (p <= level) for level in _ALPHA_TILDES}
         sets[np.nan] = np.array([_single_split_set(each, alpha) for each in evidence])
-        rows += [
-            {
-                "n": n,
-                "alpha_tilde": level,
-                "true_positive_rate": chosen[truth].mean(),
-                "false_positive_rate": chosen[~truth].mean(),
-            }
-            for level, chosen in sets.items()
-        ]
+        repetitions = [record["repetition"] for record in own]
+        for level, chosen in sets.items():
+            row = {"n": n, "alpha_tilde": level}
+            for name, among in ("true_positive", truth), ("false_positive", ~truth):
+                rate, error = _pooled((chosen & among).sum(axis=1), among.sum(axis=1), repetitions)
+                row |= {f"{name}_rate": rate, f"{name}_standard_error": error}
+            rows.append(row)
     return pd.DataFrame(rows)
 
 
@@ -84,57 +88,22 @@ def _measures(runs: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame, str, str]
     yield "implied variance not positive", runs.dropna(subset="nonpositive_variance"), "nonpositive_variance", "one"
 
 
+def _several_beat_one(curve: pd.DataFrame) -> bool:
+    """Is there a level at which several splits are better than one in a rate, and no worse in the other?"""
+    merits = np.column_stack([curve["true_positive_rate"], -curve["false_positive_rate"]])
+    single = curve["alpha_tilde"].isna().to_numpy()
+    gains = merits[~single] - merits[single]
+    return bool(((gains >= 0).all(axis=1) & (gains > 0).any(axis=1)).any())
+
+
 def study_table(runs: pd.DataFrame, rates: pd.DataFrame) -> pd.DataFrame:
-    """The study's figures. Standard errors treat a repetition as the unit, since its regressions share their data."""
+    """The study's figures."""
     rows = []
     for measure, chosen, above, below in _measures(runs.assign(one=1)):
         for n, own in chosen.groupby("n"):
-            sums = own.groupby("repetition")[[above, below]].sum().astype(float)
-            value = sums[above].sum() / sums[below].sum()
-            error = (sums[above] - value * sums[below]).sem() / sums[below].mean()
-            rows.append({"measure": measure, "n": n, "repetitions": len(sums), "value": value, "standard_error": error})
-    for n, own in rates.groupby("n"):
-        single, several = own[own["alpha_tilde"].isna()].iloc[0], own.dropna()
-        better = (several["true_positive_rate"] >= single["true_positive_rate"]) & (
-            several["false_positive_rate"] <= single["false_positive_rate"]
-        )
+            rows.append((measure, n, own["repetition"].nunique(), *_pooled(own[above], own[below], own["repetition"])))
+    for n, curve in rates.groupby("n"):
+        measure = "several splits beat one in a rate and lose in neither (1 yes, 0 no)"
         repetitions = runs.loc[runs["n"] == n, "repetition"].nunique()
-        measure = "several splits beat one in both rates (1 yes, 0 no)"
-        rows.append({"measure": measure, "n": n, "repetitions": repetitions, "value": float(better.any())})
-    return pd.DataFrame(rows)
-
-
-def figure(records: list[dict[str, Any]], runs: pd.DataFrame, rates: pd.DataFrame, alpha_tilde: float) -> Figure:
-    """The paper's three panels."""
-    drawn = Figure((13, 4.3), layout="constrained")
-    roc, wrong, third = drawn.subplots(1, 3)
-    scaled = runs["misposition"].notna().any()
-    for at, (n, own) in enumerate(runs.groupby("n")):
-        colour, curve = _COLOURS[at % len(_COLOURS)], rates[rates["n"] == n]
-        for part, style in (
-            (curve.dropna(), "-"),
-            (curve[curve["alpha_tilde"] == alpha_tilde], "x"),
-            (curve.tail(1), "o"),
-        ):
-            label = f"n = {n:,}" if style == "-" else None
-            roc.plot(
-                part["false_positive_rate"], part["true_positive_rate"], style, color=colour, label=label, clip_on=False
-            )
-        for axes, misspecified in (wrong, True), (third, False):
-            if len(chosen := own[((own["negatives"] > 0) == misspecified) & ~own["gam"]]):
-                axes.ecdf(np.concatenate([records[row]["evidence"]["p_values"] for row in chosen.index]), color=colour)
-                axes.ecdf(chosen["combined_p"], color=colour, linestyle="--")
-    roc.set(
-        xlabel="False positive rate", ylabel="True positive rate", title=f"Cross: level {alpha_tilde:g}. Dot: one split"
-    )
-    roc.legend(frameon=False, loc="lower right")
-    for axes, models in [(wrong, "Misspecified"), (third, "Well-specified")][: 1 if scaled else 2]:
-        axes.set(xlabel="p-value (solid: raw, dashed: combined)", ylabel="Share at or below", title=f"{models} models")
-    for axes in (roc, wrong) if scaled else (roc, wrong, third):
-        axes.plot([0, 1], [0, 1], ":", color="grey")
-        axes.set(xlim=(0, 1), ylim=(0, 1.02))
-    if scaled:
-        groups = runs.groupby("n")["misposition"]
-        third.boxplot([values for _, values in groups], tick_labels=[f"{n:,}" for n, _ in groups])
-        third.set(xlabel="n", ylabel="Average misposition", ylim=(0, None), title="Ranks of the estimated residuals")
-    return drawn
+        rows.append((measure, n, repetitions, float(_several_beat_one(curve)), np.nan))
+    return pd.DataFrame(rows, columns=["measure", "n", "repetitions", "value", "standard_error"])

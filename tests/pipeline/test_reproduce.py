@@ -1,8 +1,10 @@
 import pandas as pd
 import pytest
+from scipy import stats
 
 from helpers import computed
 from wellspec._reproduce import reproduce
+from wellspec._study_results import rate_curves, runs_table, study_table
 
 
 def test_the_additive_study_resumes_and_its_rates_follow_from_its_runs(client, tmp_path):
@@ -24,3 +26,42 @@ def test_misposition_falls_with_the_sample_size(client, tmp_path):
     reproduce("location-scale", tmp_path, sizes="100,5000", repetitions="3", splits=1, client=client)
     small, large = pd.read_csv(tmp_path / "table.csv", index_col=0).loc["average misposition", "value"]
     assert large < small / 2
+
+
+def study_of(selections):
+    """The tables of runs in which only the second predictor is well-specified and every fit is rejected."""
+    common = {"n": 100, "observed": "12", "gam": False, "truth": [False, True]}
+    evidence = {"n_predictors": 2, "p_values": [1e-9] * 50, "nonpositive_variance": 0.0}
+    records = [
+        common | {"repetition": at, "evidence": evidence | {"selections": fits}} for at, fits in enumerate(selections)
+    ]
+    rates = rate_curves(records, 0.05)
+    return rates, study_table(runs_table(records, 0.05, 0.01), rates).set_index("measure")
+
+
+@pytest.mark.parametrize(("first_fit", "beats"), [([0], 0), ([0, 1], 1), ([], 1)])
+def test_a_tie_with_the_single_split_is_no_win(first_fit, beats):
+    _, table = study_of([[first_fit] + [[0]] * 49] * 3)
+    assert table.filter(like="several splits beat one", axis=0)["value"].item() == beats
+
+
+def test_standard_errors_are_those_of_a_mean_over_repetitions():
+    rates, table = study_of([[[0]] * 50] * 7 + [[[0, 1]] * 50] * 3)
+    expected = pytest.approx([0.7, stats.sem([1] * 7 + [0] * 3)])
+    assert table.loc["true positive rate", ["value", "standard_error"]].tolist() == expected
+    at_default = rates.set_index("alpha_tilde").loc[0.01]
+    assert at_default[["true_positive_rate", "true_positive_standard_error"]].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        (["--sizes", "1e5"], "--sizes must be whole numbers"),
+        (["--repetitions", "0"], "--repetitions must be whole numbers"),
+        (["--full", "--repetitions", "5,5"], "each of the 4 sample sizes"),
+        (["--sizes", "100,100", "--repetitions", "5,9"], "more than once"),
+    ],
+)
+def test_a_bad_plan_is_refused_before_any_work(refusal, tmp_path, flags, cause):
+    assert cause in refusal("reproduce", "additive", "--out", tmp_path / "out", *flags)
+    assert not (tmp_path / "out").exists()
