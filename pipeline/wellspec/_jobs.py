@@ -11,6 +11,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 import uuid
 from collections.abc import Callable
@@ -42,6 +43,7 @@ WORKER_CONFIG: dict[str, Any] = {
 }
 JOBS_FOLDER = "jobs"
 _IDLE_SECONDS = 120
+_IMPORTING = threading.Lock()
 _Word = Annotated[str, Field(pattern=r"^[\w@.,:/+=][\w@.,:/+=-]*$")]
 _Line = Annotated[str, Field(pattern=r"^[^\n\r]*$")]
 
@@ -96,12 +98,19 @@ def load_cluster(name: str) -> ClusterSettings:
 
 @cache
 def _jobqueue() -> Any:
-    """Importing dask-jobqueue makes Ctrl-C a silent exit with status 0, so the handler is put back."""
-    handler = signal.getsignal(signal.SIGINT)
-    import dask_jobqueue
+    """dask-jobqueue, imported without the signal handler that it would set.
 
-    if signal.getsignal(signal.SIGINT) is not handler:
-        signal.signal(signal.SIGINT, handler)
+    That handler makes Ctrl-C a silent exit with status 0, and setting it fails on any thread but the main one.
+    """
+    import distributed  # noqa: F401  First, so that only dask-jobqueue meets the stand-in.
+
+    with _IMPORTING:
+        install, importer = signal.signal, threading.get_ident()
+        signal.signal = lambda *call: None if threading.get_ident() == importer else install(*call)  # type: ignore[assignment]
+        try:
+            import dask_jobqueue
+        finally:
+            signal.signal = install
     return dask_jobqueue
 
 

@@ -4,6 +4,7 @@ import shutil
 import signal
 import stat
 import subprocess
+import sys
 import tempfile
 
 import pytest
@@ -14,7 +15,7 @@ from helpers import ROOT, finish, require, start, stored, tables, wait_for
 from wellspec._cli import main
 from wellspec._cluster import Workers
 from wellspec._folder import claim
-from wellspec._jobs import job_script
+from wellspec._jobs import ClusterSettings, JobFleet, job_script
 from wellspec._settings import Settings
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "n_workers": 1}
@@ -48,6 +49,20 @@ def test_users_text_stays_text_in_a_job_script(tmp_path, small_file, refusal):
     assert words[words.index("--tls-key") + 1] == str(out / "cache.zarr/jobs/tls/worker.key")
     cluster = settings_file(tmp_path, system="slurm", queue="a; b")
     assert "queue" in refusal("run", small_file, "--out", out, "--cluster", cluster)
+
+
+@pytest.mark.parametrize("call", ["script()", "ThreadPoolExecutor().submit(script).result()"])
+def test_jobs_can_be_made_on_any_thread_and_ctrl_c_keeps_its_meaning(call):
+    code = f"""
+import pathlib, signal
+from concurrent.futures import ThreadPoolExecutor
+from wellspec._jobs import job_script
+signal.signal(signal.SIGINT, signal.default_int_handler)
+script = lambda: job_script("slurm", pathlib.Path("out"))
+print({call}, signal.getsignal(signal.SIGINT) is signal.default_int_handler)"""
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert "#SBATCH" in output
+    assert output.split()[-1] == "True"
 
 
 def test_a_local_cluster_admits_only_its_own_credentials(tmp_path):
@@ -150,6 +165,17 @@ def test_queued_jobs_are_reported_and_cancelled_on_a_signal(submit, interrupt):
         assert any("in the slurm queue" in line for line in process.stderr)
     process.send_signal(interrupt)
     assert "Interrupted" in finish(process, 1)[1]
+
+
+def test_jobs_that_the_work_no_longer_needs_are_cancelled(slurm, client, tmp_path, monkeypatch):
+    monkeypatch.setattr("wellspec._jobs._IDLE_SECONDS", 1)
+    settings = ClusterSettings(system="slurm", queue="closed", cores=1, memory="1GB", jobs=3)
+    with JobFleet(settings, client, client.security, tmp_path / "jobs", print) as fleet:
+        fleet.tend(100)
+        assert len(first := jobs()) == 3
+        wait_for(lambda: fleet.tend(1) or len(jobs()) < 3)
+        assert jobs() in [[job] for job in first]
+    assert not jobs()
 
 
 def test_jobs_that_cannot_start_fail_the_run_with_the_reason(submit):
