@@ -4,7 +4,7 @@ from ._aggregation import aggregate_p_values
 from ._assess import Selection, assess, in_sample_foci, single_split_foci
 from ._boosting import BoostedTrees
 from ._codec import codec
-from ._effects import Counterfactual, EffectCurve, FittedTarget, fit_target
+from ._counterfactuals import Counterfactual, EffectCurve, FittedTarget, fit_target
 from ._foci import FociResult, foci, markov_blankets
 from ._hsic import HsicResult, hsic_test
 from ._knockdown import mann_whitney, relative_bias

@@ -93,7 +93,8 @@ def assess(
     alpha, alpha_tilde
         The levels of the global test and of the tests per predictor.
     regressor
-        "xgboost", "splines", `BoostedTrees(depth=...)` or a scikit-learn style estimator. By default the method's own.
+        "xgboost", "splines", `BoostedTrees(depth=...)` or a scikit-learn style estimator. By default the method's own;
+        "calibrated" holds its level only with that.
     g
         "abs", "identity" or a function, applied to residuals before FOCI; "paper" only. By default "abs" for the
         additive model and "identity" for location-scale.
@@ -168,8 +169,11 @@ def in_sample_foci(
         The rows tested and their residuals.
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
+    check_varies(predictors, "x")
     noise, chosen = _noise_model(model, g), as_regressor(regressor, BoostedTrees())
     moments = noise.moments(response, lambda values: chosen.fit(predictors, values, seed)(predictors))
+    if np.ptp(response - moments[0]) <= 1e-9 * np.ptp(response):
+        raise ValueError("The fit passes through every row, which leaves no residual to test; use single_split_foci.")
     return _selection(predictors, np.arange(len(response)), noise.residuals(response, *moments).values, noise, seed)
 
 
@@ -189,6 +193,7 @@ def single_split_foci(
     The fields of `in_sample_foci`.
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
+    check_varies(predictors, "x")
     noise = _noise_model(model, g)
     rows, residuals = split_residuals(predictors, response, noise, as_regressor(regressor, BoostedTrees()), seed, 0)[0]
     return _selection(predictors, rows, residuals.values, noise, seed)

@@ -25,7 +25,11 @@ class NoiseModel:
 
     def moments(self, y: Array, estimate: Callable[[Array], Array]) -> list[Array]:
         """The estimates of E[Y | X] and, if the noise is scaled, E[Y^2 | X]."""
-        return [estimate(y**power) for power in ((1, 2) if self.scaled else (1,))]
+        mean, centre = estimate(y), y.mean()
+        if not self.scaled:
+            return [mean]
+        # Squares are fitted about the centre. Far from zero, the two fits' errors would swamp the implied variance.
+        return [mean, estimate((y - centre) ** 2) + centre * (2 * mean - centre)]
 
     def residuals(self, y: Array, mean: Array, second_moment: Array | None = None) -> Residuals:
         """The estimated noise."""

@@ -45,5 +45,16 @@ class EstimatorRegressor(Regressor):
         estimator = fresh() if fresh else copy.deepcopy(self._estimator)
         if getattr(estimator, "random_state", 0) is None:
             estimator.random_state = seed % 2**32
-        estimator.fit(x, y)
-        return lambda rows: as_vector(estimator.predict(rows), "The regressor's prediction")
+        if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):  # The steps of a pipeline.
+            unseeded = [k for k, v in estimator.get_params().items() if k.endswith("__random_state") and v is None]
+            estimator.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+        # Copies, since some estimators work in place.
+        estimator.fit(x.copy(), y.copy())
+
+        def predict(rows: Array) -> Array:
+            predictions = as_vector(estimator.predict(rows.copy()), "The regressor's prediction")
+            if len(predictions) != len(rows):
+                raise ValueError(f"The regressor must predict one value for each of {len(rows)} rows.")
+            return predictions
+
+        return predict

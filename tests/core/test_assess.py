@@ -4,6 +4,9 @@ import xgboost
 from scipy import stats
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.tree import DecisionTreeRegressor
 
 import wellspec_core as core
 from wellspec_core._multisplit import SplitEvidence
@@ -142,3 +145,39 @@ def test_strata_keep_an_uneven_batch_from_looking_like_an_effect():
 def test_relative_bias():
     assert core.relative_bias([1, 2], [3, 1], [4, 6]) == pytest.approx(0.1)
     assert np.isnan(core.relative_bias([1, 2], [3, 1], [-4, 4]))
+
+
+def test_location_scale_residuals_do_not_depend_on_the_targets_origin():
+    x, y = one_scales_the_noise(1000)
+    near, far = (core.single_split_foci(x, y + shift, model="location-scale").residuals for shift in (0, 64))
+    np.testing.assert_allclose(far, near, rtol=1e-3, atol=1e-4)
+
+
+def test_a_linear_fit_gives_the_papers_location_scale_residuals():
+    x, y = one_scales_the_noise(400)
+    x, y = x[:, 1:], np.sin(y) + 3
+    mean, square = (LinearRegression().fit(x, moment).predict(x) for moment in (y, y**2))
+    found = core.in_sample_foci(x, y, model="location-scale", regressor=LinearRegression())
+    variance = square - mean**2
+    assert (defined := variance > 0).mean() > 0.5
+    np.testing.assert_allclose(found.residuals[defined], (y - mean)[defined] / np.sqrt(variance[defined]), atol=1e-9)
+
+
+def test_algorithm_1_refuses_a_fit_that_leaves_no_residual():
+    with pytest.raises(ValueError, match="passes through every row"):
+        core.in_sample_foci(*one_scales_the_noise(200), regressor=DecisionTreeRegressor())
+
+
+def test_the_steps_of_a_users_pipeline_are_seeded():
+    x, y = one_scales_the_noise(200)
+    pipeline = make_pipeline(StandardScaler(), RandomForestRegressor(3))
+    np.testing.assert_array_equal(*(core.single_split_foci(x, y, regressor=pipeline).residuals for _ in range(2)))
+
+
+def test_an_estimator_must_predict_every_row():
+    class OneNumber(LinearRegression):
+        def predict(self, x):
+            return np.zeros(1)
+
+    with pytest.raises(ValueError, match="one value for each"):
+        core.assess(*one_scales_the_noise(200), regressor=OneNumber())

@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+from sklearn.linear_model import LinearRegression
 
 import wellspec_core as core
 
@@ -52,6 +54,15 @@ def test_support_is_joint():
     x = np.column_stack([X[:, 0], X[:, 0] + X[:, 1] / 10])
     fitted = core.fit_target(x, additive(X), method="calibrated")
     assert fitted.outside_support(np.array([[1.5, -1.5], [1.5, 1.5]])).tolist() == [True, False]
+    curve = fitted.effect_curve(0, grid=[1.5], insist=True)
+    assert curve.outside_support.all()
+    assert curve.share_outside == pytest.approx(np.mean(np.abs(x[:, 1] - 1.5) > 0.2), abs=0.02)
+
+
+def test_a_gap_in_a_single_predictor_is_outside_the_support():
+    x = X[:, 0] + 3 * np.sign(X[:, 0])
+    fitted = core.fit_target(x, x**2 + NOISE, method="calibrated")
+    assert fitted.outside_support([0, 4]).tolist() == [True, False]
 
 
 def test_location_scale_counterfactuals_rescale_the_noise():
@@ -61,3 +72,45 @@ def test_location_scale_counterfactuals_rescale_the_noise():
         fitted = core.fit_target(X, scaled(X), method="calibrated", model=model)
         errors[model] = np.nanmedian(np.abs(fitted.counterfactual({0: 1.5}, insist=True).values - truth))
     assert errors["location-scale"] < 0.08 < 0.2 < errors["additive"]
+
+
+@pytest.mark.parametrize("method", ["paper", "calibrated"])
+def test_a_steep_scale_is_followed(method):
+    def steep(x):
+        return np.sin(x[:, 0]) + x[:, 1] + 0.3 * np.exp(x.sum(axis=1) / 2) * NOISE
+
+    x = np.random.default_rng(1).normal(size=X.shape)
+    assessment = core.assess(x, steep(x), method="calibrated", model="location-scale", splits=1)
+    fitted, changed = core.fit_target(x, steep(x), method=method, assessment=assessment), x * [0, 1] + [1, 0]
+    # Less the fitted means, whose error is the regressor's, what is left is the ratio of scales.
+    after = fitted.counterfactual({0: 1}, insist=True).values - fitted.predict(changed)
+    found, truth = np.log(after / (steep(x) - fitted.predict(x))), (1 - x[:, 0]) / 2
+    assert np.abs(found - truth).mean() < 0.25 * np.abs(truth).mean()
+
+
+def test_verdicts_for_one_model_do_not_unlock_the_other():
+    assessment = core.assess(X, scaled(X), method="calibrated", model="location-scale", splits=1)
+    with pytest.raises(ValueError, match="for the location-scale model"):
+        core.fit_target(X, scaled(X), model="additive", assessment=assessment)
+
+
+def test_new_rows_and_predictors_are_checked_against_the_fit():
+    table = pd.DataFrame(X[:500], columns=["a", "b"])
+    fitted = core.fit_target(table, additive(X)[:500], method="calibrated")
+    np.testing.assert_array_equal(fitted.predict(table), fitted.predict(X[:500].tolist()))
+    for call in fitted.predict, fitted.outside_support:
+        for rows in table[["b", "a"]], X[:, :1]:
+            with pytest.raises(ValueError, match="columns"):
+                call(rows)
+    for predictor in True, "a", 2, 1.0:
+        with pytest.raises(ValueError, match="no predictor"):
+            fitted.effect(predictor)
+
+
+def test_the_fit_and_the_callers_arrays_leave_each_other_alone():
+    x, y = X[:500].copy(), X[:500].sum(axis=1) + NOISE[:500]
+    fitted = core.fit_target(x, y, method="calibrated", regressor=LinearRegression(copy_X=False))
+    np.testing.assert_array_equal(x, X[:500])
+    x[:, 0] = 1.5
+    expected = y + LinearRegression().fit(X[:500], y).coef_[0] * (1.5 - X[:500, 0])
+    np.testing.assert_allclose(fitted.counterfactual({0: 1.5}, insist=True).values, expected)
