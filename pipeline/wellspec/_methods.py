@@ -13,6 +13,7 @@ from wellspec_core._noise_models import NOISE_MODELS
 from wellspec_core._stepwise import StepwiseCandidates
 
 from ._cells import StoredCells, kept
+from ._errors import InputError
 from ._settings import Settings
 from ._transforms import DepthAdjusted, LogNormalised, Transform
 
@@ -35,6 +36,14 @@ PRESETS = {
     ),
     "calibrated": Preset(0.05, True, DepthAdjusted, StepwiseCandidates, METHODS["calibrated"], calibrated_global_p),
 }
+
+
+def check_regressor(settings: Settings) -> None:
+    """Refuse an unknown regressor before any work."""
+    try:
+        as_regressor(settings.regressor, None)
+    except ValueError as error:
+        raise InputError(str(error)) from None
 
 
 def least_detection(settings: Settings) -> float:

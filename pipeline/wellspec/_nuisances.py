@@ -67,3 +67,12 @@ def nuisance_arrays(found: Understanding, rows: Array, controls: int, totals: Ar
         "continuous": np.reshape(varies, (len(varies), len(rows))).T,
         "categorical": np.column_stack(categorical),
     }
+
+
+def size_factors_by_depth(log_depth: Array, by_totals: Array, controls: int) -> Array:
+    """In a panel, knocking down one gene lowers the row sum, and scaling by that would raise all the others.
+
+    The result has the controls' median of `by_totals`, and so equals it where the depth is the row sum.
+    """
+    depth = np.exp(log_depth)
+    return depth / np.median(depth[:controls]) * np.median(by_totals[:controls])

@@ -19,6 +19,7 @@ from wellspec_core._studies import (
 
 from ._errors import InputError, RunError
 from ._graph import Runner, running
+from ._methods import check_regressor
 from ._settings import Settings, validated
 from ._store import REVISION, Records, Store
 from ._study_figure import figure
@@ -124,10 +125,11 @@ def reproduce(
 ) -> str:
     """Run a study into `out`, resuming whatever it holds, and return its table as text."""
     settings, plan = validated(Settings, options), _plan(_STUDIES[name], full, sizes, repetitions)
+    check_regressor(settings)
     with running(out, _OUTPUTS, [f"n = {n}" for n in plan], settings, client) as (folder, runner):
         records = runner.repairing(lambda: _compute(name, plan, settings, folder.store, runner))
         runs = runs_table(records, settings.alpha, settings.alpha_tilde)
-        rates = rate_curves(records, settings.alpha)
+        rates = rate_curves(records, settings.alpha, settings.alpha_tilde)
         table, drawn = study_table(runs, rates), figure(records, runs, rates, settings.alpha_tilde)
         tables = {"runs.csv": runs, "rates.csv": rates, "table.csv": table}
         folder.publish({file: frame.to_csv(index=False) for file, frame in tables.items()})

@@ -13,16 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from wellspec_core._assess import as_regressor
-
 from . import _preprocess, _tables
 from ._blankets import Network, estimate_blanket
 from ._cells import StoredCells
 from ._cost import check_disk
 from ._errors import InputError
 from ._graph import Runner, running
-from ._methods import PRESETS, least_detection
-from ._nuisances import nuisance_arrays
+from ._methods import PRESETS, check_regressor, least_detection
+from ._nuisances import nuisance_arrays, size_factors_by_depth
 from ._null_check import LEAST_TESTS, MOST_TESTS, null_test, summarise_null
 from ._read._copy import copy_pieces, file_states, fingerprint, raw_matrix, tile_width
 from ._read._source import InMemory
@@ -34,6 +32,7 @@ from ._store import REVISION, Arrays, Matrix, Records, Store, content_key
 from ._summary import summarise_tables, versions
 from ._understand import Understanding, understand
 from ._validate import validate_target
+from ._warnings import run_warnings
 from ._workflows import Request, resolve
 
 _STAGES = ["read", "scan cells", "scan genes", "preprocess", "blankets", "select", "validate", "null check"]
@@ -104,6 +103,8 @@ class _Screen:
             "size_factors": chosen.size_factors,
         }
         arrays |= nuisance_arrays(found, chosen.rows, controls, totals, self._preset.adjusts)
+        if self._preset.adjusts and found.is_counts and found.depth is not None:
+            arrays["size_factors"] = size_factors_by_depth(arrays["log_depth"], chosen.size_factors, controls)
         # The measured genes' share of the depth. Above 1, the depth is in other units and is no sum that holds them.
         shares = (totals[chosen.rows] / np.exp(arrays["log_depth"]))[:controls]
         facts["panel_share"] = self._panel_share = round(float(np.quantile(shares, 0.95)), 3) if found.is_counts else 0
@@ -190,37 +191,15 @@ class _Screen:
             if p_values := list(records.read([test for test in tests if test not in failures]).values()):
                 self.summary["null_check"] = summarise_null(p_values, settings.alpha)
 
-    def warnings(self) -> list[str]:
-        """What a reader of the results must know."""
-        settings, found, null = self._settings, self._found, self.summary["null_check"]
-        adjusts, shortlisted = self._preset.adjusts, (settings.max_candidates or np.inf) < len(self.names) - 1
-        self.summary["shortlist_used"] = bool(shortlisted)
-        advice = "Look for a covariate to add." if adjusts else "Try --method calibrated."
-        small_panel = 0.9 < self._panel_share < 1.01 and len(found.genes.names) < 200
-        notes = {
-            "The null check failed: the global test rejects models that are true, so not well-specified says little "
-            f"here. {advice}": null and not null["passed"],
-            "The input is normalised and has no depth column, so there is no depth adjustment and the null check "
-            "cannot see depth.": found.depth is None and not found.is_counts,
-            "The input is normalised, so counting noise cannot be allowed for; if these were counts, screen the "
-            "counts.": adjusts and not found.is_counts,
-            f"Depth is the sum of only {len(found.genes.names)} genes, which can itself make them depend on each "
-            "other; pass whole-cell totals with --depth-key if you have them.": small_panel,
-            f"Blankets were searched in a shortlist of {settings.max_candidates} genes per target.": shortlisted,
-        }  # fmt: skip
-        notes |= {
-            f"{count:,} cells were left out: {why}.": True for why, count in self.summary["dropped_cells"].items()
-        }
-        return [note for note, applies in notes.items() if applies]
-
     def run(self) -> Result:
         """Compute what the store lacks, and assemble the result."""
         cells = self.preprocess(self.read())
         findings = self.estimate(cells)
         self.null_check(cells, len(findings.assessments))
         targets, edges = _tables.targets_table(findings), _tables.edges_table(findings)
+        self.summary["shortlist_used"] = bool((self._settings.max_candidates or np.inf) < len(self.names) - 1)
         self.summary |= summarise_tables(targets, edges) | {
-            "warnings": self.warnings(),
+            "warnings": run_warnings(self._found, self._settings, self.summary, targets, self._panel_share),
             "settings": self._settings.as_json() | {"min_detection": least_detection(self._settings)},
             "decisions": [asdict(decision) for decision in self._found.decisions],
         }
@@ -231,10 +210,7 @@ class _Screen:
 def run_request(request: Request, out: Path, client: Any = None) -> Result:
     """Screen into `out`, resuming whatever it holds."""
     began, settings = time.monotonic(), request.settings
-    try:
-        as_regressor(settings.regressor, None)
-    except ValueError as error:
-        raise InputError(str(error)) from None
+    check_regressor(settings)
     found, strong = understand(request.data, settings), _preprocess.strong_perturbations(settings)
     outputs = _OUTPUTS + ["table1.csv"] * settings.table1
     with running(out, outputs, _STAGES[: None if settings.null_check else -1], settings, client) as (folder, runner):

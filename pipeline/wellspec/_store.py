@@ -26,7 +26,7 @@ from ._errors import InputError
 
 FORMAT_VERSION = 1
 #: Part of every result's key. Raise it when a correction changes what a stage or a study computes.
-REVISION = 1
+REVISION = 2
 CACHE_NAME = "cache.zarr"
 _CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
 _WRITE_EVERYTHING: Any = {"write_empty_chunks": True}

@@ -26,7 +26,7 @@ def figure(records: list[dict[str, Any]], runs: pd.DataFrame, rates: pd.DataFram
     for at, (n, own) in enumerate(runs.groupby("n")):
         colour, curve = _COLOURS[at % len(_COLOURS)], rates[rates["n"] == n]
         for part, style in (
-            (curve.dropna(), "-"),
+            (curve.dropna(subset="alpha_tilde"), "-"),
             (curve[curve["alpha_tilde"] == alpha_tilde], "x"),
             (curve.tail(1), "o"),
         ):

@@ -51,7 +51,7 @@ def runs_table(records: list[dict[str, Any]], alpha: float, alpha_tilde: float) 
     return pd.DataFrame(rows)
 
 
-def rate_curves(records: list[dict[str, Any]], alpha: float) -> pd.DataFrame:
+def rate_curves(records: list[dict[str, Any]], alpha: float, alpha_tilde: float) -> pd.DataFrame:
     """True and false positive rates over the misspecified models as `alpha_tilde` varies; empty for one split."""
     rows = []
     for n in dict.fromkeys(record["n"] for record in records):
@@ -59,7 +59,7 @@ def rate_curves(records: list[dict[str, Any]], alpha: float) -> pd.DataFrame:
         truth, evidence = np.array([r["truth"] for r in own]), [SplitEvidence(**r["evidence"]) for r in own]
         results = [each.decide(alpha, 0.5) for each in evidence]
         passes, p = np.array([[r.p_value > alpha] for r in results]), np.array([r.proportion_p for r in results])
-        sets = {level: passes | (p <= level) for level in _ALPHA_TILDES}
+        sets = {level: passes | (p <= level) for level in sorted({*_ALPHA_TILDES, alpha_tilde})}
         sets[np.nan] = np.array([_single_split_set(each, alpha) for each in evidence])
         repetitions = [record["repetition"] for record in own]
         for level, chosen in sets.items():

@@ -4,6 +4,7 @@ from scipy import stats
 
 from helpers import computed
 from wellspec._reproduce import reproduce
+from wellspec._study_figure import figure
 from wellspec._study_results import rate_curves, runs_table, study_table
 
 
@@ -28,25 +29,30 @@ def test_misposition_falls_with_the_sample_size(client, tmp_path):
     assert large < small / 2
 
 
-def study_of(selections):
+def study_of(selections, alpha_tilde=0.01):
     """The tables of runs in which only the second predictor is well-specified and every fit is rejected."""
-    common = {"n": 100, "observed": "12", "gam": False, "truth": [False, True]}
+    common = {"n": 100, "observed": "12", "gam": False, "misposition": 0.1, "truth": [False, True]}
     evidence = {"n_predictors": 2, "p_values": [1e-9] * 50, "nonpositive_variance": 0.0}
     records = [
         common | {"repetition": at, "evidence": evidence | {"selections": fits}} for at, fits in enumerate(selections)
     ]
-    rates = rate_curves(records, 0.05)
-    return rates, study_table(runs_table(records, 0.05, 0.01), rates).set_index("measure")
+    rates, runs = rate_curves(records, 0.05, alpha_tilde), runs_table(records, 0.05, alpha_tilde)
+    return rates, study_table(runs, rates).set_index("measure"), figure(records, runs, rates, alpha_tilde)
 
 
 @pytest.mark.parametrize(("first_fit", "beats"), [([0], 0), ([0, 1], 1), ([], 1)])
 def test_a_tie_with_the_single_split_is_no_win(first_fit, beats):
-    _, table = study_of([[first_fit] + [[0]] * 49] * 3)
+    _, table, _ = study_of([[first_fit] + [[0]] * 49] * 3)
     assert table.filter(like="several splits beat one", axis=0)["value"].item() == beats
 
 
+def test_one_repetition_at_any_level_has_its_curve_cross_and_dot():
+    rates, _, drawn = study_of([[[0]] * 50], alpha_tilde=0.05)
+    assert [len(line.get_xdata()) for line in drawn.axes[0].lines[:3]] == [len(rates) - 1, 1, 1]
+
+
 def test_standard_errors_are_those_of_a_mean_over_repetitions():
-    rates, table = study_of([[[0]] * 50] * 7 + [[[0, 1]] * 50] * 3)
+    rates, table, _ = study_of([[[0]] * 50] * 7 + [[[0, 1]] * 50] * 3)
     expected = pytest.approx([0.7, stats.sem([1] * 7 + [0] * 3)])
     assert table.loc["true positive rate", ["value", "standard_error"]].tolist() == expected
     at_default = rates.set_index("alpha_tilde").loc[0.01]
@@ -57,6 +63,7 @@ def test_standard_errors_are_those_of_a_mean_over_repetitions():
     ("flags", "cause"),
     [
         (["--sizes", "1e5"], "--sizes must be whole numbers"),
+        (["--regressor", "gam"], "choose from xgboost, splines"),
         (["--repetitions", "0"], "--repetitions must be whole numbers"),
         (["--full", "--repetitions", "5,5"], "each of the 4 sample sizes"),
         (["--sizes", "100,100", "--repetitions", "5,9"], "more than once"),

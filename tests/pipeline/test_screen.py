@@ -230,3 +230,26 @@ def test_a_predictor_that_is_zero_at_both_percentiles_has_no_effect_size(screen)
     obs = pd.DataFrame({"total_counts": 1e4 * depth}, map(str, range(2000)))
     edges = screen(anndata.AnnData(values, obs), observational=True).edges.set_index("predictor")
     assert edges["effect"].isna().to_dict() == {"0": True, "1": False}
+
+
+def test_a_knockdown_that_lowers_a_panels_row_sums_shifts_no_other_gene(screen):
+    generator = np.random.default_rng(0)
+    depth, cause = np.exp(generator.normal(0, 0.2, 1300)), generator.normal(0, 0.3, 1300)
+    child = np.exp(cause + generator.normal(0, 0.2, 1300)) * np.where(np.arange(1300) < 1000, 1, 0.1)
+    counts = generator.poisson(depth[:, None] * np.column_stack([100 * np.exp(cause), 1000 * child]))
+    obs = pd.DataFrame({"perturbation": ["control"] * 1000 + ["B"] * 300, "total_counts": 2e4 * depth})
+    adata = anndata.AnnData(counts, obs.rename(index=str), pd.DataFrame(index=["A", "B"]))
+    result = screen(adata)
+    assert result.edges.set_index("target").loc["A", "observed_shift"] == pytest.approx(0, abs=0.07)
+    assert not result.summary["warnings"]
+    assert "scaled by the sum of only 2 genes" in repr(screen(adata, method="paper"))
+
+
+def test_variances_that_are_not_positive_and_an_untested_regressor_are_warned_of(screen):
+    generator = np.random.default_rng(0)
+    cause = generator.uniform(-3, 3, 600)
+    adata = anndata.AnnData(np.column_stack([cause, 3 * cause + generator.normal(0, 0.1, 600)]))
+    assert "variances were not positive" in repr(
+        screen(adata, observational=True, method="paper", model="location-scale")
+    )
+    assert "for its own regressor" in repr(screen(adata, observational=True, regressor="xgboost"))
