@@ -159,7 +159,8 @@ def test_a_linear_fit_gives_the_papers_location_scale_residuals():
     mean, square = (LinearRegression().fit(x, moment).predict(x) for moment in (y, y**2))
     found = core.in_sample_foci(x, y, model="location-scale", regressor=LinearRegression())
     variance = square - mean**2
-    assert (defined := variance > 0).mean() > 0.5
+    defined = variance > 0
+    assert defined.mean() > 0.5
     np.testing.assert_allclose(found.residuals[defined], (y - mean)[defined] / np.sqrt(variance[defined]), atol=1e-9)
 
 

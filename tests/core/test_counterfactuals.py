@@ -74,18 +74,19 @@ def test_location_scale_counterfactuals_rescale_the_noise():
     assert errors["location-scale"] < 0.08 < 0.2 < errors["additive"]
 
 
-@pytest.mark.parametrize("method", ["paper", "calibrated"])
-def test_a_steep_scale_is_followed(method):
-    def steep(x):
-        return np.sin(x[:, 0]) + x[:, 1] + 0.3 * np.exp(x.sum(axis=1) / 2) * NOISE
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("method", "mean"), [("paper", np.zeros_like), ("calibrated", np.sin)])
+def test_a_steep_scale_is_followed(method, mean, seed):
+    """Each regressor gets a mean that it can fit, so that the error is the scale's."""
 
-    x = np.random.default_rng(1).normal(size=X.shape)
+    def steep(x):
+        return mean(x[:, 0]) + 0.3 * np.exp(x.sum(axis=1) / 2) * NOISE
+
+    x = np.random.default_rng(seed + 1).normal(size=X.shape)
     assessment = core.assess(x, steep(x), method="calibrated", model="location-scale", splits=1)
-    fitted, changed = core.fit_target(x, steep(x), method=method, assessment=assessment), x * [0, 1] + [1, 0]
-    # Less the fitted means, whose error is the regressor's, what is left is the ratio of scales.
-    after = fitted.counterfactual({0: 1}, insist=True).values - fitted.predict(changed)
-    found, truth = np.log(after / (steep(x) - fitted.predict(x))), (1 - x[:, 0]) / 2
-    assert np.abs(found - truth).mean() < 0.25 * np.abs(truth).mean()
+    found = core.fit_target(x, steep(x), method=method, assessment=assessment).counterfactual({0: 1}, insist=True)
+    truth, unscaled = steep(x * [0, 1] + [1, 0]), steep(x) + mean(1.0) - mean(x[:, 0])
+    assert np.abs(found.values - truth).mean() < 0.5 * np.abs(unscaled - truth).mean()
 
 
 def test_verdicts_for_one_model_do_not_unlock_the_other():
