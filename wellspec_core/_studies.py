@@ -1,5 +1,6 @@
 """The data of the simulation studies: the paper's (sections 4 and 6.2), and two chains."""
 
+from collections.abc import Callable
 from itertools import combinations
 
 import numpy as np
@@ -20,7 +21,7 @@ LOCATION_SCALE_TRUTH = np.array([False, True])
 def additive_study(n: int, setup: int, seed: int = 0) -> tuple[Array, Array]:
     """X1 to X5 and Y from X1 -> X2 -> X3 -> Y -> X4 and X1 -> Y. A set-up has the same functions at every `n`."""
     design, generator = random_stream(seed, "additive", setup), random_stream(seed, "additive", setup, n)
-    unit_noise = [
+    unit_noise: list[Callable[[int], Array]] = [
         generator.standard_normal,
         lambda size: generator.uniform(-np.sqrt(3), np.sqrt(3), size),
         lambda size: generator.laplace(0, np.sqrt(0.5), size),
