@@ -11,15 +11,8 @@ from itertools import product
 import pandas as pd
 import xgboost
 
-from wellspec._reproduce import _STUDIES
-from wellspec_core import BoostedTrees, aggregate_p_values, hsic_test
-from wellspec_core._multisplit import split_residuals
-from wellspec_core._noise_models import NOISE_MODELS
-from wellspec_core._random import derive_seed
-from wellspec_core._studies import additive_study
-
-N, SPLITS, ALPHA = 100, 25, 0.05
-CASES = _STUDIES["additive"].cases
+from benchmarks.study_fits import rejection_rates
+from wellspec_core import BoostedTrees
 
 
 @dataclass(frozen=True)
@@ -40,21 +33,15 @@ class Variant(BoostedTrees):
 
 
 def passes(setup):
-    everything, y = additive_study(N, setup)
     rows = []
-    for (at, case), algorithm, start in product(enumerate(CASES), ("hist", "exact"), ("mean", "0.5")):
-        if not case.truth.all():
-            x, seed = everything[:, case.observed], derive_seed(0, "additive", N, setup * len(CASES) + at)
-            options = NOISE_MODELS["additive"], Variant(2, algorithm, start), seed
-            fits = [fit for split in range(SPLITS) for fit in split_residuals(x, y, *options, split)]
-            p = pd.Series([hsic_test(x[half], residuals.values).p_value for half, residuals in fits])
-            rows.append((algorithm, start, setup, (p > ALPHA).mean(), aggregate_p_values(p) > ALPHA))
+    for algorithm, start in product(("hist", "exact"), ("mean", "0.5")):
+        rejected = rejection_rates(100, setup, lambda case: not case.truth.all(), Variant(2, algorithm, start))
+        rows.append({"algorithm": algorithm, "start": start, **(1 - rejected)})
     return rows
 
 
 if __name__ == "__main__":
     with ProcessPoolExecutor() as pool:
         found = [row for rows in pool.map(passes, range(int(sys.argv[1]) if sys.argv[1:] else 100)) for row in rows]
-    table = pd.DataFrame(found, columns=["algorithm", "start", "set-up", "single split", "combined"])
-    by_setup = table.groupby(["algorithm", "start", "set-up"]).mean()
-    print(by_setup.groupby(["algorithm", "start"]).agg(["mean", "sem"]).to_string(float_format="{:.3f}".format))
+    table = pd.DataFrame(found).groupby(["algorithm", "start"]).agg(["mean", "sem"])
+    print(table.to_string(float_format="{:.3f}".format))
