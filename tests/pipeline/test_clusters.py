@@ -16,6 +16,7 @@ from wellspec._cli import main
 from wellspec._cluster import Workers
 from wellspec._folder import claim
 from wellspec._jobs import ClusterSettings, JobFleet, job_script
+from wellspec._reproduce import reproduce
 from wellspec._settings import Settings
 
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "n_workers": 1}
@@ -151,6 +152,17 @@ def test_workers_retire_before_a_wall_time_shorter_than_the_run(submit, screen, 
     assert any("worker-lifetime-reached" in log.read_text() for log in out.glob("cache.zarr/jobs/*.log"))
     screen(data, tmp_path / "local", method="paper", splits=25)
     assert tables(out) == tables(tmp_path / "local")
+
+
+@pytest.mark.parametrize("study", ["additive", "location-scale"])
+def test_a_study_in_batch_jobs_gives_the_local_runs(slurm, client, tmp_path, study):
+    cluster = settings_file(tmp_path, system="slurm", cores=1, memory="2GB", jobs=1, interface="lo")
+    options = "--sizes", 100, "--repetitions", 2, "--splits", 2
+    finish(start("reproduce", study, "--out", tmp_path / "jobs", "--cluster", cluster, *options))
+    wait_for(lambda: not jobs(), 30)
+    assert list((tmp_path / "jobs").glob("cache.zarr/jobs/*.log"))
+    reproduce(study, tmp_path / "local", sizes="100", repetitions="2", splits=2, client=client)
+    assert (tmp_path / "jobs/runs.csv").read_text() == (tmp_path / "local/runs.csv").read_text()
 
 
 def test_a_wall_time_too_short_for_any_task_stops_the_run(submit):
