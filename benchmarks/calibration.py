@@ -17,13 +17,13 @@ from scipy import stats
 
 import wellspec
 import wellspec_core as core
-from wellspec._jobs import WORKER_CONFIG
-from wellspec._simulate import true_relation
-from wellspec_core._calibrated import calibrated_evidence, calibrated_global_p
-from wellspec_core._design import Adjustment, Covariates
+from wellspec._compute.jobs import WORKER_CONFIG
+from wellspec._simulation.simulator import true_relation
+from wellspec_core._calibrated.evidence import calibrated_evidence, calibrated_global_p
 from wellspec_core._noise_models import NOISE_MODELS
 from wellspec_core._random import random_stream
-from wellspec_core._studies import ADDITIVE_TRUTH, additive_study, chain
+from wellspec_core._regression.design import Adjustment, Covariates
+from wellspec_core.studies import ADDITIVE_TRUTH, additive_study, chain
 
 SEED = int(os.environ.get("WELLSPEC_CALIBRATION_SEED", 2024))
 DATA = Path(__file__).parents[2] / "shared/data"

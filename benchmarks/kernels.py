@@ -10,9 +10,9 @@ from threadpoolctl import threadpool_limits
 import wellspec
 import wellspec_core as core
 from benchmarks import baseline
-from wellspec_core._foci import Candidates
-from wellspec_core._shortlist import Shortlister
-from wellspec_core._studies import additive_study
+from wellspec_core._dependence.foci import Candidates
+from wellspec_core._dependence.shortlist import Shortlister
+from wellspec_core.studies import additive_study
 
 CELLS = 10_691
 TAP_SEQ = Path(__file__).parents[2] / "shared/data/schraivogel_tapseq.h5ad"

@@ -2,12 +2,12 @@
 
 import pandas as pd
 
-from wellspec._reproduce import _STUDIES
+from wellspec._simulation.reproduce import _STUDIES
 from wellspec_core import aggregate_p_values, hsic_test
-from wellspec_core._multisplit import split_residuals
 from wellspec_core._noise_models import NOISE_MODELS
+from wellspec_core._paper.multisplit import split_residuals
 from wellspec_core._random import derive_seed
-from wellspec_core._studies import additive_study
+from wellspec_core.studies import additive_study
 
 SPLITS, ALPHA = 25, 0.05
 CASES = _STUDIES["additive"].cases

@@ -4,9 +4,9 @@ import inspect
 
 import wellspec
 import wellspec_core
-from wellspec._columns import TABLES
-from wellspec._jobs import ClusterSettings
-from wellspec._settings import Settings
+from wellspec._compute.jobs import ClusterSettings
+from wellspec._config.settings import Settings
+from wellspec._results.columns import TABLES
 
 
 def table(header, rows):

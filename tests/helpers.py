@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from wellspec._folder import read_json
+from wellspec._storage.folder import read_json
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT.parent / "shared/data"

@@ -8,8 +8,8 @@ import pytest
 
 from helpers import ROOT, WELLSPEC
 from wellspec._cli import build_parser
-from wellspec._jobs import ClusterSettings
-from wellspec._settings import Settings, validated
+from wellspec._compute.jobs import ClusterSettings
+from wellspec._config.settings import Settings, validated
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 

@@ -8,15 +8,15 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._boosting import BoostedTrees
-from ._calibrated import CalibratedEvidence, calibrated_evidence
-from ._checks import Array, check_varies, regression_inputs
-from ._multisplit import SplitEvidence, dependent_predictors, split_evidence, split_residuals
-from ._noise_models import NOISE_MODELS, NoiseModel
-from ._random import derive_seed
-from ._regression import EstimatorRegressor, Regressor
-from ._splines import AdditiveSplines
-from ._verdicts import Assessment, Evidence
+from wellspec_core._calibrated.evidence import CalibratedEvidence, calibrated_evidence
+from wellspec_core._checks import Array, check_varies, regression_inputs
+from wellspec_core._noise_models import NOISE_MODELS, NoiseModel
+from wellspec_core._paper.multisplit import SplitEvidence, dependent_predictors, split_evidence, split_residuals
+from wellspec_core._random import derive_seed
+from wellspec_core._regression.boosting import BoostedTrees
+from wellspec_core._regression.regressor import EstimatorRegressor, Regressor
+from wellspec_core._regression.splines import AdditiveSplines
+from wellspec_core._verdicts import Assessment, Evidence
 
 LEAST_ROWS = 20
 _T = TypeVar("_T")

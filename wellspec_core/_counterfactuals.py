@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._assess import LEAST_ROWS, METHODS, as_regressor, assess, named
-from ._checks import Array, as_matrix, as_vector, regression_inputs
-from ._effects import Regression
-from ._regression import Predictor
-from ._splines import AdditiveSplines
-from ._verdicts import WELL_SPECIFIED, Assessment
+from wellspec_core._assess import LEAST_ROWS, METHODS, as_regressor, assess, named
+from wellspec_core._checks import Array, as_matrix, as_vector, regression_inputs
+from wellspec_core._regression.effects import Regression
+from wellspec_core._regression.regressor import Predictor
+from wellspec_core._regression.splines import AdditiveSplines
+from wellspec_core._verdicts import WELL_SPECIFIED, Assessment
 
 
 @dataclass(frozen=True)

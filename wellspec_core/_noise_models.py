@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._checks import Array
+from wellspec_core._checks import Array
 
 
 class Residuals(NamedTuple):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from ._checks import Array
+from wellspec_core._checks import Array
 
 WELL_SPECIFIED = "well_specified"
 NOT_WELL_SPECIFIED = "not_well_specified"

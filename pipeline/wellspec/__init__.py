@@ -4,23 +4,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from . import pl
-    from ._errors import InputError, RunError
-    from ._result import Result, load
-    from ._screen import screen
-    from ._simulate import simulate
+    from wellspec import pl
+    from wellspec._results.result import Result, load
+    from wellspec._screen import screen
+    from wellspec._simulation.simulator import simulate
+    from wellspec.errors import InputError, RunError
 
 __version__ = "0.1.0"
 __all__ = ["InputError", "Result", "RunError", "load", "pl", "screen", "simulate"]
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
-    "InputError": "_errors",
-    "Result": "_result",
-    "RunError": "_errors",
-    "load": "_result",
+    "InputError": "errors",
+    "Result": "_results.result",
+    "RunError": "errors",
+    "load": "_results.result",
     "screen": "_screen",
-    "simulate": "_simulate",
+    "simulate": "_simulation.simulator",
 }
 
 

@@ -1,6 +1,6 @@
 """`python -m wellspec`."""
 
-from ._cli import main
+from wellspec._cli import main
 
 if __name__ == "__main__":
     raise SystemExit(main())

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from . import __version__
-from ._errors import InputError, RunError, printable, suggestion
-from ._settings import Settings
+from wellspec import __version__
+from wellspec._config.settings import Settings
+from wellspec.errors import InputError, RunError, printable, suggestion
 
 _COMPUTING = ("workers", "scheduler", "cluster", "dashboard", "tls_ca_file", "tls_cert", "tls_key")
 
@@ -50,60 +50,60 @@ def _finish(result: Any, out: Path, *more: str) -> int:
 
 
 def _demo(arguments: argparse.Namespace) -> int:
-    from ._demo import demo
+    from wellspec._simulation.demo import demo
 
     result, scores = demo(arguments.out, **_options(arguments))
     return _finish(result, arguments.out, scores)
 
 
 def _inspect(arguments: argparse.Namespace) -> int:
-    from ._cost import expected_cost
-    from ._understand import understand
-    from ._workflows import resolve
+    from wellspec._config.workflows import resolve
+    from wellspec._input.interpret import interpret
+    from wellspec._stages.cost import expected_cost
 
     request = resolve(arguments.data, _options(arguments))
-    found = understand(request.data, request.settings)
+    found = interpret(request.data, request.settings)
     print(printable("\n".join(map(str, [*found.decisions, *expected_cost(found, request.settings)]))))
     return 0
 
 
 def _run(arguments: argparse.Namespace) -> int:
-    from ._workflows import resolve
+    from wellspec._config.workflows import resolve
 
     request = resolve(arguments.data, _options(arguments))
     if arguments.dry_run:
-        from ._jobs import job_script
+        from wellspec._compute.jobs import job_script
 
         print(job_script(request.settings.cluster, arguments.out))
         return 0
-    from ._screen import run_request
+    from wellspec._screen import run_request
 
     return _finish(run_request(request, arguments.out), arguments.out)
 
 
 def _status(arguments: argparse.Namespace) -> int:
-    from ._progress import status
+    from wellspec._compute.progress import status
 
     print(printable(status(arguments.folder)))
     return 0
 
 
 def _report(arguments: argparse.Namespace) -> int:
-    from ._report import rebuild_report
+    from wellspec._results.report import rebuild_report
 
     print(rebuild_report(arguments.folder))
     return 0
 
 
 def _fetch(arguments: argparse.Namespace) -> int:
-    from ._fetch import fetch
+    from wellspec._config.download import fetch
 
     print(fetch(arguments.name, copy=arguments.copy, folder=arguments.out))
     return 0
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
-    from ._simulate import write_simulation
+    from wellspec._simulation.simulator import write_simulation
 
     sizes = {name: value for name, value in vars(arguments).items() if name not in ("command", "file")}
     print(write_simulation(arguments.file, **sizes))
@@ -111,7 +111,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
 
 
 def _reproduce(arguments: argparse.Namespace) -> int:
-    from ._reproduce import reproduce
+    from wellspec._simulation.reproduce import reproduce
 
     size = {name: getattr(arguments, name) for name in ("full", "repetitions", "sizes")}
     print(reproduce(arguments.study, arguments.out, **size, **_options(arguments)))

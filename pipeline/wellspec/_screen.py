@@ -13,27 +13,27 @@ from typing import Any
 
 import numpy as np
 
-from . import _preprocess, _tables
-from ._blankets import Network, estimate_blanket
-from ._cells import StoredCells
-from ._cost import check_disk
-from ._errors import InputError
-from ._graph import Runner, running
-from ._methods import PRESETS, check_regressor, least_detection
-from ._nuisances import nuisance_arrays, size_factors_by_depth
-from ._null_check import LEAST_TESTS, MOST_TESTS, null_test, summarise_null
-from ._read._copy import copy_pieces, file_states, fingerprint, raw_matrix, tile_width
-from ._read._source import InMemory
-from ._report import render_report
-from ._result import Result, collect_sketches
-from ._select import assess_target
-from ._settings import Settings
-from ._store import REVISION, Arrays, Matrix, Records, Store, content_key
-from ._summary import summarise_tables, versions
-from ._understand import Understanding, understand
-from ._validate import validate_target
-from ._warnings import run_warnings
-from ._workflows import Request, resolve
+from wellspec import _preprocess, _tables
+from wellspec._compute.graph import Runner, running
+from wellspec._config.settings import Settings
+from wellspec._config.workflows import Request, resolve
+from wellspec._input.interpret import Experiment, interpret
+from wellspec._input.nuisances import nuisance_arrays, size_factors_by_depth
+from wellspec._input.source import InMemory
+from wellspec._methods.presets import PRESETS, check_regressor, least_detection
+from wellspec._results.cautions import run_warnings
+from wellspec._results.report import render_report
+from wellspec._results.result import Result, collect_sketches
+from wellspec._results.summary import summarise_tables, versions
+from wellspec._stages.blankets import Network, estimate_blanket
+from wellspec._stages.cost import check_disk
+from wellspec._stages.null_check import LEAST_TESTS, MOST_TESTS, null_test, summarise_null
+from wellspec._stages.read import copy_pieces, file_states, fingerprint, raw_matrix, tile_width
+from wellspec._stages.select import assess_target
+from wellspec._stages.validate import validate_target
+from wellspec._storage.cells import StoredCells
+from wellspec._storage.store import REVISION, Arrays, Matrix, Records, Store, content_key
+from wellspec.errors import InputError
 
 _STAGES = ["read", "scan cells", "scan genes", "preprocess", "blankets", "select", "validate", "null check"]
 _OUTPUTS = ["targets.csv", "edges.csv", "blankets.csv", "summary.json", "report.html"]
@@ -54,7 +54,7 @@ class _Screen:
     """One pass through the stages. Each method leaves behind the key that the next one builds on."""
 
     def __init__(
-        self, found: Understanding, settings: Settings, strong: set[str] | None, store: Store, runner: Runner
+        self, found: Experiment, settings: Settings, strong: set[str] | None, store: Store, runner: Runner
     ) -> None:
         self._found, self._settings, self._strong, self._store, self._runner = found, settings, strong, store, runner
         self._preset = PRESETS[settings.method]
@@ -211,7 +211,7 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
     """Screen into `out`, resuming whatever it holds."""
     began, settings = time.monotonic(), request.settings
     check_regressor(settings)
-    found, strong = understand(request.data, settings), _preprocess.strong_perturbations(settings)
+    found, strong = interpret(request.data, settings), _preprocess.strong_perturbations(settings)
     outputs = _OUTPUTS + ["table1.csv"] * settings.table1
     with running(out, outputs, _STAGES[: None if settings.null_check else -1], settings, client) as (folder, runner):
         for decision in found.decisions:

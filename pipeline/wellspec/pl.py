@@ -8,10 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from ._errors import InputError, listing, suggestion
-from ._result import Result
-from ._sketches import BINS, VERDICT_COLOURS, unpack
-from ._summary import expression_scale, words
+from wellspec._results.result import Result
+from wellspec._results.summary import expression_scale, words
+from wellspec._stages.sketches import BINS, VERDICT_COLOURS, unpack
+from wellspec.errors import InputError, listing, suggestion
 
 __all__ = ["effect", "knockdown", "network", "residuals", "selection_counts"]
 _DASHES: dict[str, Any] = {"well_specified": "-", "not_well_specified": "--", "inconclusive": ":"}

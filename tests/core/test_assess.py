@@ -9,9 +9,9 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import wellspec_core as core
-from wellspec_core._multisplit import SplitEvidence
 from wellspec_core._noise_models import NOISE_MODELS
-from wellspec_core._studies import additive_study, average_misposition, location_scale_study
+from wellspec_core._paper.multisplit import SplitEvidence
+from wellspec_core.studies import additive_study, average_misposition, location_scale_study
 
 
 def one_scales_the_noise(n, seed=0):

@@ -9,7 +9,7 @@ import pytest
 
 import wellspec
 from helpers import tables
-from wellspec._sketches import pack, unpack
+from wellspec._stages.sketches import pack, unpack
 
 
 def test_a_script_needs_no_main_guard(small_file, finished, tmp_path):

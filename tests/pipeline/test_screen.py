@@ -10,9 +10,9 @@ import wellspec
 import wellspec_core as core
 from helpers import DATA, finish, needs_data, start, tables
 from wellspec._cli import main
-from wellspec._null_check import shuffled, summarise_null
+from wellspec._stages.null_check import shuffled, summarise_null
 from wellspec_core._random import derive_seed
-from wellspec_core._studies import chain
+from wellspec_core.studies import chain
 
 
 def test_the_papers_method_equals_scanpy_the_core_and_scipy_by_hand(small, screen):

@@ -1,0 +1,1 @@
+"""The task graph, clusters, batch jobs and progress."""

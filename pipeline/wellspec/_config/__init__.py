@@ -1,0 +1,1 @@
+"""Settings, workflows and public data sets."""

@@ -1,0 +1,125 @@
+"""Every option of a screen, declared once for the command line, workflow files and `wellspec.screen`."""
+
+import os
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from wellspec.errors import InputError, suggestion
+
+
+def _names(value: Any) -> Any:
+    if isinstance(value, str):
+        value = [name.strip() for name in value.split(",") if name.strip()]
+    elif not isinstance(value, Iterable):
+        value = [value]
+    return tuple(dict.fromkeys(map(str, value)))
+
+
+def _either_spelling(value: Any) -> Any:
+    return "normalized" if value == "normalised" else value
+
+
+Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
+SomeNames = Annotated[Names, Field(min_length=1)]
+PathText = Annotated[str, BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)]
+
+
+def _option(default: Any, group: str, metavar: str | None, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, json_schema_extra={"group": group, "metavar": metavar}, **limits)
+
+
+class Settings(BaseModel):
+    """The options of a screen."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    perturbation_key: str | None = _option(None, "input", "COLUMN", "The column of perturbation labels.")
+    control: SomeNames | None = _option(None, "input", "A,B", "The labels of the control cells.")
+    labels: PathText | None = _option(None, "input", "FILE", "A table of guide calls, joined by cell barcode.")
+    observational: bool = _option(False, "input", None, "Every cell is a control; no labels are read.")
+    layer: str | None = _option(None, "input", "NAME", "The matrix to read: X, raw or a layer's name.")
+    modality: str | None = _option(None, "input", "NAME", "The modality of an h5mu file that holds expression.")
+    scale: Annotated[Literal["counts", "normalized"], BeforeValidator(_either_spelling)] | None = _option(
+        None, "input", "counts|normalized", "What the input holds. Normalised values are used as they are."
+    )
+    batch_key: str | None = _option(None, "input", "COLUMN", "The column of batches, or none.")
+    depth_key: str | None = _option(None, "input", "COLUMN", "The column of total counts per cell, or none.")
+    covariates: Names = _option((), "input", "A,B", "Further columns that the calibrated method adjusts for.")
+    genes_in: Literal["rows", "columns"] | None = _option(None, "input", "rows|columns", "A text table's layout.")
+    encoding: str | None = _option(None, "input", "NAME", "The encoding of text files, such as cp1250.")
+    decimal: Literal[".", ","] | None = _option(None, "input", ".|,", "The decimal mark of a text table.")
+
+    min_detection: float | None = _option(
+        None, "genes and cells", "SHARE",
+        "The least share of controls in which a gene is detected: 1 for paper and 0.05 for calibrated.", ge=0, le=1,
+    )  # fmt: skip
+    genes: SomeNames | None = _option(None, "genes and cells", "A,B", "Only these genes take part.")
+    targets: SomeNames | None = _option(None, "genes and cells", "A,B", "Only these genes are assessed.")
+    strong_perturbations: PathText | None = _option(
+        None, "genes and cells", "XLSX", "Keep only the perturbations that Replogle's table 2 shows to be strong."
+    )
+    strong_perturbations_sheet: str = _option(
+        "TabB_K562_day6_summary_stat", "genes and cells", "SHEET", "The sheet of that table."
+    )
+    knockdown_quantile: float | None = _option(
+        None, "genes and cells", "Q",
+        "Keep a perturbed cell only if its target's count is at most this quantile of the controls'.", ge=0, le=1,
+    )  # fmt: skip
+    knockdown_cells_above: int | None = _option(
+        None, "genes and cells", "N", "Keep only the genes knocked down in more than N cells.", ge=0
+    )
+
+    method: Literal["paper", "calibrated"] = _option(
+        "calibrated", "statistics", "paper|calibrated", "The published method, or the one built for real counts."
+    )
+    model: Literal["additive", "location-scale"] = _option(
+        "additive", "statistics", "additive|location-scale", "How noise enters the target."
+    )
+    regressor: Any = _option(
+        None, "statistics", "xgboost|splines", "Replaces the method's regression; in Python also an estimator."
+    )
+    max_candidates: int | None = _option(
+        None, "statistics", "N", "Search only a target's N most correlated genes for its blanket.", ge=1
+    )
+    splits: int = _option(25, "statistics", "B", "How many times the controls are halved.", ge=1)
+    alpha: float = _option(0.05, "statistics", "LEVEL", "The level of the global test.", gt=0, lt=1)
+    alpha_tilde: float = _option(0.01, "statistics", "LEVEL", "The level of the tests per predictor.", gt=0, lt=1)
+    seed: int = _option(0, "statistics", "S", "The source of all randomness.")
+    null_check: bool = _option(True, "statistics", None, "Measure false alarms on shuffled controls.")
+    table1: bool = _option(False, "statistics", None, "Also write table1.csv, laid out as the paper's Table 1.")
+
+    workers: int | None = _option(None, "computing", "N", "Local worker processes; by default one per core.", ge=1)
+    scheduler: PathText | None = _option(None, "computing", "ADDRESS", "A Dask scheduler's address or file.")
+    cluster: PathText | None = _option(None, "computing", "NAME|FILE", "slurm, pbs, sge, lsf or a settings file.")
+    dashboard: bool = _option(False, "computing", None, "Serve Dask's dashboard on this machine's loopback.")
+    tls_ca_file: PathText | None = _option(None, "computing", "FILE", "The certificate authority of --scheduler.")
+    tls_cert: PathText | None = _option(None, "computing", "FILE", "Your certificate for --scheduler.")
+    tls_key: PathText | None = _option(None, "computing", "FILE", "That certificate's key.")
+
+    def as_json(self) -> dict[str, Any]:
+        """The options as plain values; an estimator appears as its repr."""
+        plain = self.model_dump(mode="json", exclude={"regressor"})
+        return plain | {"regressor": self.regressor if isinstance(self.regressor, str | None) else repr(self.regressor)}
+
+
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+def validated(model: type[_Model], values: Mapping[str, Any], where: str = "", also: Iterable[str] = ()) -> _Model:
+    """Build settings, or say in one sentence what is wrong. Keys may use hyphens or underscores."""
+    try:
+        return model(**{key.replace("-", "_"): value for key, value in values.items()})
+    except ValidationError as error:
+        problem = error.errors()[0]
+        key = str(problem["loc"][0])
+        if problem["type"] == "extra_forbidden":
+            raise InputError(f"Unknown option {key!r}{where}{suggestion(key, [*model.model_fields, *also])}.") from None
+        if problem["type"] == "missing":
+            raise InputError(f"The option {key!r} is missing{where}; add it.") from None
+        message = problem["msg"].removeprefix("Value error, ")
+        message = message[0].lower() + message[1:]
+        raise InputError(
+            f"The option {key.replace('_', '-')}{where} cannot be {problem['input']!r}: {message}."
+        ) from None

@@ -1,0 +1,1 @@
+"""What an input holds, and the decisions about it."""

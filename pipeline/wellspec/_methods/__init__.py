@@ -1,0 +1,1 @@
+"""One object for each method, which holds all that differs between them."""

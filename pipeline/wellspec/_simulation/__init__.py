@@ -1,0 +1,1 @@
+"""The simulators, the demo and the paper's studies."""

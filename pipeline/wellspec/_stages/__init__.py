@@ -1,0 +1,1 @@
+"""The stages of a screen. Each owns its cache key and knows nothing of Dask."""

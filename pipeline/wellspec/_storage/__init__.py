@@ -1,0 +1,1 @@
+"""The Zarr layout and the run's folder."""

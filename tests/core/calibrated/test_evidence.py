@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import wellspec_core as core
+from wellspec_core._calibrated.evidence import calibrated_evidence
+from wellspec_core._calibrated.residual_tests import weighted_chi_square_log_tail
+from wellspec_core._calibrated.stepwise import StepwiseCandidates
+from wellspec_core._noise_models import NOISE_MODELS
+from wellspec_core.studies import additive_study, chain
+
+
+def test_the_saddlepoint_tail_matches_chi_square_and_simulation():
+    for statistic in 0.5, 8, 10, 25, 300:
+        expected = stats.chi2.logsf(statistic, 10)
+        assert weighted_chi_square_log_tail(2 * statistic, np.full(10, 2.0)) == pytest.approx(expected, abs=0.02)
+    weights = 0.7 ** np.arange(20)
+    draws = np.random.default_rng(0).chisquare(1, (200_000, 20)) @ weights
+    for level in 0.5, 0.05, 0.005:
+        tail = np.exp(weighted_chi_square_log_tail(np.quantile(draws, 1 - level), weights))
+        assert tail == pytest.approx(level, rel=0.1)
+
+
+def test_the_global_test_holds_its_level():
+    p_values = []
+    for setup in range(100):
+        x, y = additive_study(1000, setup, seed=5)
+        p_values.append(core.assess(x[:, :3], y, method="calibrated", splits=1).p_value)
+    assert np.mean(np.array(p_values) <= 0.05) <= 0.11
+    assert 0.4 < np.mean(p_values) < 0.65
+
+
+def test_predictors_may_interact_with_each_other():
+    generator = np.random.default_rng(0)
+    x = generator.normal(size=(3000, 2))
+    assert core.assess(x, x[:, 0] * x[:, 1] + generator.uniform(-1, 1, 3000), method="calibrated").p_value > 0.01
+
+
+def test_a_gaussian_pass_is_inconclusive():
+    x = chain(4000, nonlinear=False)
+    result = core.assess(x[:, [1, 3]], x[:, 2], method="calibrated")
+    assert result.well_specified.all()
+    assert set(result.verdicts) == {"inconclusive"}
+    assert set(result.reasons) == {"the reversed direction fits as well"}
+
+
+def test_few_cells_are_inconclusive():
+    x = chain(200)
+    assert "too little power" in core.assess(x[:, 0], x[:, 1], method="calibrated").reasons[0]
+
+
+def test_the_search_drops_the_child_and_keeps_its_row():
+    x = chain(6000)
+    options = {"model": NOISE_MODELS["additive"], "regressor": None, "splits": 1, "seed": 0}
+    evidence = calibrated_evidence(x[:, [1, 3]], x[:, 2], search=True, **options)
+    assert (evidence.model_of(0), evidence.model_of(1)) == ([0], [0, 1])
+    assert evidence.decide(0.05, 0.01).verdicts.tolist() == ["well_specified", "not_well_specified"]
+
+
+def test_stepwise_blankets_hold_the_neighbours_and_no_noise():
+    columns = np.vstack([chain(5000).T, np.random.default_rng(1).standard_t(3, (60, 5000)), np.ones(5000)])
+    candidates = StepwiseCandidates(columns, 0)
+    for target in range(1, 5):
+        result = candidates.blanket(target)
+        assert {target - 1, target + 1} <= set(result.selected) <= set(range(6))
+        assert result.subsamples[np.isin(result.selected, [target - 1, target + 1])].all()
+    assert sum(len(candidates.blanket(target).selected) for target in range(6, 67)) <= 3

@@ -1,0 +1,1 @@
+"""Measures of dependence: CODEC, FOCI and HSIC, with their kernels."""

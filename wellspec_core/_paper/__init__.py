@@ -1,0 +1,1 @@
+"""The method of Schultheiss and Bühlmann (2024)."""

@@ -1,0 +1,1 @@
+"""Regressions: boosting, splines and design matrices."""

@@ -1,0 +1,60 @@
+"""What a regressor must do, and the adapter for scikit-learn style estimators."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from wellspec_core._checks import Array, as_vector
+
+Predictor: TypeAlias = Callable[[Array], Array]
+
+
+def random_halves(n: int, generator: np.random.Generator) -> list[Array]:
+    """Two sorted, disjoint index arrays of sizes floor(n / 2) and ceil(n / 2)."""
+    return [np.sort(half) for half in np.split(generator.permutation(n), [n // 2])]
+
+
+class Regressor(ABC):
+    """Estimates E[y | x]."""
+
+    @abstractmethod
+    def fit(self, x: Array, y: Array, seed: int = 0) -> Predictor:
+        """The function fitted to all rows."""
+
+    def cross_predict(self, x: Array, y: Array, halves: Sequence[Array]) -> Array:
+        """Each row's prediction from a fit to the half that it is not in."""
+        predictions = np.empty(len(y))
+        for train, test in (halves, halves[::-1]):
+            predictions[test] = self.fit(x[train], y[train])(x[test])
+        return predictions
+
+
+class EstimatorRegressor(Regressor):
+    """Any object with `fit(x, y)` and `predict(x)`. Each fit uses a fresh copy, so the original stays as it is."""
+
+    def __init__(self, estimator: Any) -> None:
+        if isinstance(estimator, type) or not (hasattr(estimator, "fit") and hasattr(estimator, "predict")):
+            raise ValueError("regressor must be 'xgboost', 'splines' or an object with fit and predict methods.")
+        self._estimator = estimator
+
+    def fit(self, x: Array, y: Array, seed: int = 0) -> Predictor:
+        fresh = getattr(self._estimator, "__sklearn_clone__", None)
+        estimator = fresh() if fresh else copy.deepcopy(self._estimator)
+        if getattr(estimator, "random_state", 0) is None:
+            estimator.random_state = seed % 2**32
+        if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):  # The steps of a pipeline.
+            unseeded = [k for k, v in estimator.get_params().items() if k.endswith("__random_state") and v is None]
+            estimator.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+        # Copies, since some estimators work in place.
+        estimator.fit(x.copy(), y.copy())
+
+        def predict(rows: Array) -> Array:
+            predictions = as_vector(estimator.predict(rows.copy()), "The regressor's prediction")
+            if len(predictions) != len(rows):
+                raise ValueError(f"The regressor must predict one value for each of {len(rows)} rows.")
+            return predictions
+
+        return predict
