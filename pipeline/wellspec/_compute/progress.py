@@ -108,6 +108,10 @@ class Progress:
         if not self._live and now - self._logged > _LOG_EVERY:
             self.log_stage()
 
+    def seconds_by_stage(self) -> dict[str, float]:
+        """How long each stage that has begun took in this run."""
+        return {name: round(stage["seconds"], 2) for name, stage in self.stages.items()}
+
     def log_stage(self) -> None:
         """Where there are no bars, write the current stage's line."""
         self._logged = time.monotonic()

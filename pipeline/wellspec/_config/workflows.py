@@ -8,6 +8,7 @@ from typing import Any
 from pydantic import BaseModel, ConfigDict
 
 from wellspec._config.settings import Settings, validated
+from wellspec._config.text_files import decoded
 from wellspec.errors import InputError, listing, suggestion
 
 _PATH_KEYS = ("labels", "strong_perturbations", "cluster", "scheduler", "tls_ca_file", "tls_cert", "tls_key")
@@ -22,8 +23,6 @@ def shipped(folder: str) -> dict[str, Path]:
 
 def read_toml(path: Path) -> dict[str, Any]:
     """A TOML file's keys, with underscores for hyphens."""
-    from wellspec._input.formats.delimited_text import decoded
-
     try:
         with decoded(path, None)[0] as text:
             values = tomllib.loads(text.read().replace("\r\n", "\n").replace("\r", "\n"))

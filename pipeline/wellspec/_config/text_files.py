@@ -1,0 +1,56 @@
+"""The one place where text files are decoded, as editors, spreadsheets and scripts save them."""
+
+import codecs
+import gzip
+import io
+from pathlib import Path
+from typing import TextIO
+
+from wellspec.errors import InputError
+
+# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_GZIP_SIGNATURE = b"\x1f\x8b"
+#: Enough of a file to see the pattern of zero bytes in UTF-16.
+_SAMPLE_BYTES = 4096
+
+
+def _open_bytes(path: Path) -> gzip.GzipFile | io.BufferedReader:
+    with open(path, "rb") as file:
+        signature = file.read(len(_GZIP_SIGNATURE))
+    if signature == _GZIP_SIGNATURE:
+        return gzip.open(path)
+    return open(path, "rb")
+
+
+def _evident_encoding(sample: bytes) -> str | None:
+    """The encoding that the start of a file shows, by a mark or by its zero bytes."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if sample.startswith(mark):
+            return encoding
+    # Latin text in UTF-16 is half zero bytes, and in UTF-8 has none. A quarter lies between.
+    if sample.count(0) <= len(sample) // 4:
+        return None
+    zeros_at_even_positions = sample[0::2].count(0)
+    zeros_at_odd_positions = sample[1::2].count(0)
+    if zeros_at_odd_positions > zeros_at_even_positions:
+        return "utf-16-le"
+    return "utf-16-be"
+
+
+def decoded(path: Path, encoding: str | None) -> tuple[TextIO, str]:
+    """The file as text, gzipped or not, and its encoding: the one marked or given, else UTF-8."""
+    with _open_bytes(path) as file:
+        sample = file.read(_SAMPLE_BYTES)
+    encoding = _evident_encoding(sample) or encoding or "utf-8"
+    try:
+        codecs.lookup(encoding)
+    except LookupError:
+        raise InputError(f"--encoding {encoding!r} is not known; try utf-8, cp1252 or mac-roman.") from None
+    return io.TextIOWrapper(_open_bytes(path), encoding, newline=""), encoding
