@@ -1,64 +1,50 @@
-"""The entry points that put the parts together: `assess`, and the paper's Algorithms 1 and 2."""
+"""`assess`: one target's verdicts by either method."""
 
 import numbers
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wellspec_core._calibrated.evidence import CalibratedEvidence, calibrated_evidence
-from wellspec_core._checks import Array, check_varies, regression_inputs
-from wellspec_core._noise_models import NOISE_MODELS, NoiseModel
-from wellspec_core._paper.multisplit import SplitEvidence, dependent_predictors, split_evidence, split_residuals
-from wellspec_core._random import derive_seed
-from wellspec_core._regression.boosting import BoostedTrees
-from wellspec_core._regression.regressor import EstimatorRegressor, Regressor
-from wellspec_core._regression.splines import AdditiveSplines
-from wellspec_core._verdicts import Assessment, Evidence
+from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor, named
+from wellspec_core._calibrated.method import Calibrated
+from wellspec_core._checks import Array, as_vector, check_rows, check_varies, regression_inputs
+from wellspec_core._method import Expression, FitOptions, Method, Sample, target_seed
+from wellspec_core._paper.multisplit import Paper
+from wellspec_core._regression.covariates import Covariates
+from wellspec_core._verdicts import Assessment
 
-LEAST_ROWS = 20
-_T = TypeVar("_T")
-_REGRESSORS: dict[str, Regressor] = {"xgboost": BoostedTrees(), "splines": AdditiveSplines()}
-_TRANSFORMS: dict[str, Callable[[Array], Array]] = {"abs": np.abs, "identity": np.positive}
+METHODS: dict[str, Method] = {method.name: method for method in (Paper(), Calibrated())}
 
 
-@dataclass(frozen=True)
-class Method:
-    """A preset: how evidence is gathered, the type that holds it and its decision rule, and the regressors."""
-
-    gather: Callable[..., Evidence]
-    evidence_type: Callable[..., Evidence]
-    test_regressor: Regressor | None  # None: the splines that the conditional test builds anyway
-    effect_regressor: Regressor
+def _refuse_foreign(method: Method, **arguments: object) -> None:
+    for name in method.foreign_arguments:
+        if arguments[name] is not None and arguments[name] is not False:
+            takers = [other.name for other in METHODS.values() if name not in other.foreign_arguments]
+            raise ValueError(f"{name} applies to method={takers[0]!r} only; leave it out.")
 
 
-METHODS = {
-    "paper": Method(split_evidence, SplitEvidence, BoostedTrees(), BoostedTrees()),
-    "calibrated": Method(calibrated_evidence, CalibratedEvidence, None, AdditiveSplines(interactions=True)),
-}
+def _checked_covariates(covariates: Covariates | None, y: Array) -> Covariates:
+    if covariates is None:
+        return Covariates.none(len(y))
+    if not isinstance(covariates, Covariates):
+        raise ValueError("covariates must be a wellspec_core.Covariates(continuous, indicators).")
+    for columns in covariates.continuous, covariates.indicators:
+        if np.ndim(columns) != 2 or not np.isfinite(columns).all():
+            raise ValueError("The covariates must be finite matrices with a row per cell, which may have no columns.")
+        check_rows(LEAST_ROWS, y=y, covariates=columns)
+    return covariates
 
 
-def named(options: Mapping[str, _T], name: str, what: str) -> _T:
-    """Look a part up by name."""
-    if name not in options:
-        raise ValueError(f"Unknown {what} {name!r}; choose from {', '.join(options)}.")
-    return options[name]
-
-
-def as_regressor(regressor: Any, default: _T) -> Regressor | _T:
-    """A regressor from a name, an instance or a scikit-learn style estimator."""
-    if regressor is None:
-        return default
-    if isinstance(regressor, str):
-        return named(_REGRESSORS, regressor, "regressor")
-    return regressor if isinstance(regressor, Regressor) else EstimatorRegressor(regressor)
-
-
-def _noise_model(model: str, g: str | Callable[[Array], Array] | None) -> NoiseModel:
-    chosen = named(NOISE_MODELS, model, "model")
-    return chosen if g is None else replace(chosen, g=g if callable(g) else named(_TRANSFORMS, g, "g"))
+def _checked_totals(totals: ArrayLike | None, y: Array) -> Array | None:
+    if totals is None:
+        return None
+    checked = as_vector(totals, "totals")
+    check_rows(LEAST_ROWS, y=y, totals=checked)
+    if checked.min() <= 0:
+        raise ValueError("totals must be positive; leave out the cells that have no counts.")
+    return checked
 
 
 def assess(
@@ -73,6 +59,11 @@ def assess(
     alpha_tilde: float = 0.01,
     regressor: Any = None,
     g: str | Callable[[Array], Array] | None = None,
+    covariates: Covariates | None = None,
+    counts: bool = False,
+    totals: ArrayLike | None = None,
+    search: bool = False,
+    names: Sequence[str] | None = None,
 ) -> Assessment:
     """Judge which columns of `x` are causally well-specified in the regression of `y` on all of them.
 
@@ -81,7 +72,7 @@ def assess(
     Parameters
     ----------
     x, y
-        Predictors and target, taken as they are.
+        Predictors and target. They are taken as they are, unless `covariates` or `counts` is given.
     method
         "paper" is the paper's Algorithm 3; "calibrated" holds its level and also tests the reversed direction.
     model
@@ -98,6 +89,17 @@ def assess(
     g
         "abs", "identity" or a function, applied to residuals before FOCI; "paper" only. By default "abs" for the
         additive model and "identity" for location-scale.
+    covariates
+        "calibrated": the log depth, batches and the like. The values are then treated as the screen treats gene
+        expression: their ties are spread out, and they are adjusted for these.
+    counts
+        "calibrated": the values are counts, whose logs are modelled with an allowance for counting noise.
+    totals
+        "calibrated": each cell's total count. A gene that dominates it gets no verdict.
+    search
+        "calibrated": judge the predictors in the largest subset that passes, as the screen does.
+    names
+        Of the columns of `x` and then of `y`, for the reasons. Random draws then follow the names, as in the screen.
 
     Returns
     -------
@@ -109,6 +111,8 @@ def assess(
         True for the predictors that the data do not falsify.
     verdicts, reasons
         As in edges.csv: "calibrated" calls a pass that means nothing "inconclusive", and says why.
+    reason_codes, subsets_tried
+        The reasons as codes, and how many subsets the search tested.
     proportion_p
         "paper": the proportion test, where it was run.
     predictor_p, direction_p, direction
@@ -119,81 +123,30 @@ def assess(
     evidence
         `evidence.decide(alpha, alpha_tilde)` gives the assessment at other levels with no new fit.
     """
-    preset = named(METHODS, method, "method")
+    chosen = named(METHODS, method, "method")
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
     check_varies(predictors, "x")
     if not isinstance(splits, numbers.Integral) or splits < 1:
         raise ValueError("splits must be a whole number of at least 1.")
     if not (0 < alpha < 1 and 0 < alpha_tilde < 1):
         raise ValueError("alpha and alpha_tilde must lie strictly between 0 and 1.")
-    if g is not None and method != "paper":
-        raise ValueError("g applies to method='paper' only; leave it out.")
-    chosen = as_regressor(regressor, preset.test_regressor)
-    evidence = preset.gather(
-        predictors, response, model=_noise_model(model, g), regressor=chosen, splits=splits, seed=seed
-    )
+    _refuse_foreign(chosen, g=g, covariates=covariates, counts=counts, totals=totals, search=search)
+    if counts and min(predictors.min(), response.min()) < 0:
+        raise ValueError("x and y include negative numbers, so they are not counts; leave out counts=True.")
+
+    if names is None:
+        fit_seed = seed
+        names = [*(f"x{column}" for column in range(predictors.shape[1])), "y"]
+    elif len(names) == predictors.shape[1] + 1:
+        names = [str(name) for name in names]
+        fit_seed = target_seed(seed, names[-1])
+    else:
+        raise ValueError(f"names must name the {predictors.shape[1]} columns of x and then y.")
+
+    expression = None
+    if counts or covariates is not None or totals is not None:
+        checked_covariates = _checked_covariates(covariates, response)
+        expression = Expression(names, checked_covariates, counts, _checked_totals(totals, response), seed)
+    options = FitOptions(as_noise_model(model, g), as_regressor(regressor, None), splits, fit_seed, search)
+    evidence = chosen.gather(Sample(predictors, response, expression), options)
     return evidence.decide(alpha, alpha_tilde)
-
-
-@dataclass(frozen=True)
-class Selection:
-    """`selected` lists the falsified predictors and `well_specified` marks the rest. `residuals` are for `rows`."""
-
-    selected: Array
-    well_specified: Array
-    rows: Array
-    residuals: Array
-
-
-def _selection(x: Array, rows: Array, residuals: Array, model: NoiseModel, seed: int) -> Selection:
-    selected = np.array(dependent_predictors(x[rows], residuals, model.g, derive_seed(seed, "fit", 0, 0)), np.intp)
-    return Selection(selected, ~np.isin(np.arange(x.shape[1]), selected), rows, residuals)
-
-
-def in_sample_foci(
-    x: ArrayLike,
-    y: ArrayLike,
-    *,
-    model: str = "additive",
-    regressor: Any = None,
-    g: str | Callable[[Array], Array] | None = None,
-    seed: int = 0,
-) -> Selection:
-    """The paper's Algorithm 1: fit on all rows, then FOCI on g of their residuals. Options are those of `assess`.
-
-    Returns
-    -------
-    selected, well_specified
-        The indices of the falsified predictors, and a mask of the others.
-    rows, residuals
-        The rows tested and their residuals.
-    """
-    predictors, response = regression_inputs(x, y, LEAST_ROWS)
-    check_varies(predictors, "x")
-    noise, chosen = _noise_model(model, g), as_regressor(regressor, BoostedTrees())
-    moments = noise.moments(response, lambda values: chosen.fit(predictors, values, seed)(predictors))
-    if np.ptp(response - moments[0]) <= 1e-9 * np.ptp(response):
-        raise ValueError("The fit passes through every row, which leaves no residual to test; use single_split_foci.")
-    return _selection(predictors, np.arange(len(response)), noise.residuals(response, *moments).values, noise, seed)
-
-
-def single_split_foci(
-    x: ArrayLike,
-    y: ArrayLike,
-    *,
-    model: str = "additive",
-    regressor: Any = None,
-    g: str | Callable[[Array], Array] | None = None,
-    seed: int = 0,
-) -> Selection:
-    """The paper's Algorithm 2: fit on one half, then FOCI on the other. It is the first fit of `assess`.
-
-    Returns
-    -------
-    The fields of `in_sample_foci`.
-    """
-    predictors, response = regression_inputs(x, y, LEAST_ROWS)
-    check_varies(predictors, "x")
-    noise = _noise_model(model, g)
-    rows, residuals = split_residuals(predictors, response, noise, as_regressor(regressor, BoostedTrees()), seed, 0)[0]
-    return _selection(predictors, rows, residuals.values, noise, seed)

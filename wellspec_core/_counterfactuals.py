@@ -8,12 +8,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from wellspec_core._assess import LEAST_ROWS, METHODS, as_regressor, assess, named
+from wellspec_core._arguments import LEAST_ROWS, as_regressor, named
+from wellspec_core._assess import METHODS, assess
 from wellspec_core._checks import Array, as_matrix, as_vector, regression_inputs
 from wellspec_core._regression.effects import Regression
 from wellspec_core._regression.regressor import Predictor
 from wellspec_core._regression.splines import AdditiveSplines
 from wellspec_core._verdicts import WELL_SPECIFIED, Assessment
+
+_SCALE_REFITS = 4  # the offset has settled by then
+_SCALE_OFFSET = 0.2  # of the typical residual; it keeps the log of a residual near zero from dominating the fit
+_CURVE_QUANTILES = np.linspace(0.02, 0.98, 25)  # short of the extremes, where a fit rests on a few rows
 
 
 @dataclass(frozen=True)
@@ -40,11 +45,13 @@ def _log_scale(x: Array, residuals: Array) -> Predictor:
     A least-squares fit to their squares can cross zero, and boosting stops long before it has found their trend. So
     splines are fitted to their log size. The offset that keeps it finite follows the last fit, and so adds no trend.
     """
-    sizes, scale = np.abs(residuals), np.ones(len(x))
+    sizes = np.abs(residuals)
+    scale = np.ones(len(x))
     if not sizes.any():
         return lambda rows: np.zeros(len(rows))
-    for _ in range(4):
-        fitted = AdditiveSplines(interactions=True).fit(x, np.log(sizes + 0.2 * np.mean(sizes / scale) * scale))
+    for _ in range(_SCALE_REFITS):
+        offset = _SCALE_OFFSET * np.mean(sizes / scale) * scale
+        fitted = AdditiveSplines(interactions=True).fit(x, np.log(sizes + offset))
         scale = np.exp(fitted(x))
     return fitted
 
@@ -135,7 +142,7 @@ class FittedTarget:
             The share of rows that each value takes outside the support, and whether that is over half.
         """
         self._allow(predictor, insist)
-        quantiles = np.quantile(self.x[:, predictor], np.linspace(0.02, 0.98, 25), method="inverted_cdf")
+        quantiles = np.quantile(self.x[:, predictor], _CURVE_QUANTILES, method="inverted_cdf")
         at = quantiles if grid is None else as_vector(grid, "grid")
         means = np.array([self._regression.mean_at(predictor, value) for value in at])
         shares = np.array([self.outside_support(self._with({predictor: value})).mean() for value in at])
@@ -165,16 +172,24 @@ def fit_target(
     -------
     An object with `assessment`, `predict`, `effect`, `effect_curve`, `counterfactual` and `outside_support`.
     """
-    predictors, response = (values.copy() for values in regression_inputs(x, y, LEAST_ROWS))
-    assessment = assessment or assess(
-        predictors, response, method=method or "paper", model=model or "additive", regressor=regressor, seed=seed
-    )
+    predictors, response = regression_inputs(x, y, LEAST_ROWS)
+    if assessment is None:
+        assessment = assess(
+            predictors, response, method=method or "paper", model=model or "additive", regressor=regressor, seed=seed
+        )
     if len(assessment.verdicts) != predictors.shape[1]:
         raise ValueError("assessment must come from assess on the same predictors.")
     scaled = not np.isnan(assessment.nonpositive_variance)
-    if model not in (None, assessed := "location-scale" if scaled else "additive"):
-        raise ValueError(f"The assessment's verdicts are for the {assessed} model, not {model!r}; leave model out.")
-    own = next(preset for preset in METHODS.values() if type(assessment.evidence) is preset.evidence_type)
-    chosen = as_regressor(regressor, (named(METHODS, method, "method") if method else own).effect_regressor)
+    assessed_model = "location-scale" if scaled else "additive"
+    if model not in (None, assessed_model):
+        raise ValueError(
+            f"The assessment's verdicts are for the {assessed_model} model, not {model!r}; leave model out."
+        )
+    if method is None:
+        fitting_method = next(each for each in METHODS.values() if isinstance(assessment.evidence, each.evidence_type))
+    else:
+        fitting_method = named(METHODS, method, "method")
+    chosen = as_regressor(regressor, fitting_method.effect_regressor)
+    regression = Regression(predictors.copy(), response.copy(), chosen, seed)
     columns = list(getattr(x, "columns", ())) or None
-    return FittedTarget(Regression(predictors, response, chosen, seed), scaled, assessment, columns)
+    return FittedTarget(regression, scaled, assessment, columns)

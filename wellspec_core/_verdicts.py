@@ -1,9 +1,10 @@
 """What an assessment returns."""
 
-from dataclasses import dataclass
-from typing import Any, Protocol
+from dataclasses import dataclass, field
+from typing import Protocol
 
 from wellspec_core._checks import Array
+from wellspec_core._reasons import Reason
 
 WELL_SPECIFIED = "well_specified"
 NOT_WELL_SPECIFIED = "not_well_specified"
@@ -27,11 +28,13 @@ class Assessment:
     direction_p: Array
     direction: Array
     nonpositive_variance: float
-    evidence: Any
+    evidence: "Evidence"
+    reason_codes: list[Reason | None] = field(default_factory=list)
+    subsets_tried: int | None = None
 
 
 class Evidence(Protocol):
-    """All that a method computes from the data. Fields are plain numbers and lists, so they can be stored as JSON."""
+    """All that a method computes from the data: a dataclass of plain values, which can be stored as JSON."""
 
     def model_of(self, predictor: int) -> list[int]:
         """The predictors of the model that judges this one."""

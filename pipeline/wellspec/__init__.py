@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from wellspec import pl
     from wellspec._results.result import Result, load
-    from wellspec._screen import screen
+    from wellspec._api import screen
     from wellspec._simulation.simulator import simulate
     from wellspec.errors import InputError, RunError
 
@@ -19,7 +19,7 @@ _HOMES = {
     "Result": "_results.result",
     "RunError": "errors",
     "load": "_results.result",
-    "screen": "_screen",
+    "screen": "_api",
     "simulate": "_simulation.simulator",
 }
 

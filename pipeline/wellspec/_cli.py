@@ -13,10 +13,14 @@ from wellspec.errors import InputError, RunError, printable, suggestion
 _COMPUTING = ("workers", "scheduler", "cluster", "dashboard", "tls_ca_file", "tls_cert", "tls_key")
 
 
+def _flag(option: str) -> str:
+    return "--" + option.replace("_", "-")
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments: --"):
-            message += suggestion(message.split()[2], (f"--{name.replace('_', '-')}" for name in Settings.model_fields))
+            message += suggestion(message.split()[2], map(_flag, Settings.model_fields))
         raise InputError(f"{message}; see `{self.prog} --help`.")
 
 
@@ -27,12 +31,12 @@ def _add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
         extra: Any = field.json_schema_extra
         if extra["group"] not in groups:
             groups[extra["group"]] = parser.add_argument_group(extra["group"])
+        group = groups[extra["group"]]
+        description = str(field.description)
+        if field.default not in (None, ()) and field.default is not False:
+            description += f" Default: {field.default}."
         kind = {"metavar": extra["metavar"]} if extra["metavar"] else {"action": argparse.BooleanOptionalAction}
-        default = "" if field.default in (None, ()) or field.default is False else f" Default: {field.default}."
-        flag = f"--{name.replace('_', '-')}"
-        groups[extra["group"]].add_argument(
-            flag, default=argparse.SUPPRESS, help=f"{field.description}{default}", **kind
-        )
+        group.add_argument(_flag(name), default=argparse.SUPPRESS, help=description, **kind)
 
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -59,11 +63,14 @@ def _demo(arguments: argparse.Namespace) -> int:
 def _inspect(arguments: argparse.Namespace) -> int:
     from wellspec._config.workflows import resolve
     from wellspec._input.interpret import interpret
-    from wellspec._stages.cost import expected_cost
+    from wellspec._methods import SCREEN_METHODS
+    from wellspec._results.forecast import forecast
 
     request = resolve(arguments.data, _options(arguments))
-    found = interpret(request.data, request.settings)
-    print(printable("\n".join(map(str, [*found.decisions, *expected_cost(found, request.settings)]))))
+    experiment = interpret(request.data, request.settings)
+    decisions = SCREEN_METHODS[request.settings.method].all_decisions(experiment)
+    for decision in decisions + forecast(experiment, request.settings):
+        print(printable(str(decision)))
     return 0
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from wellspec._results.result import Result
-from wellspec._results.summary import expression_scale, words
-from wellspec._stages.sketches import BINS, VERDICT_COLOURS, unpack
+from wellspec._results.result import EdgeSketch, Result
+from wellspec._results.wording import VERDICT_COLOURS, expression_scale, words
+from wellspec._stages.sketches import BINS, unpack
 from wellspec.errors import InputError, listing, suggestion
 
 __all__ = ["effect", "knockdown", "network", "residuals", "selection_counts"]
@@ -37,7 +37,7 @@ def _edges_of(result: Result, target: str) -> pd.DataFrame:
     return edges
 
 
-def _edge(result: Result, target: str, predictor: str) -> tuple[pd.Series, dict[str, Any]]:
+def _edge(result: Result, target: str, predictor: str) -> tuple[pd.Series, EdgeSketch]:
     edges = _edges_of(result, target).set_index("predictor")
     if predictor not in edges.index:
         raise InputError(f"{predictor!r} is not a predictor of {target}, which has {listing(edges.index)}.")
@@ -49,17 +49,20 @@ def _edge(result: Result, target: str, predictor: str) -> tuple[pd.Series, dict[
 def _fit(result: Result, target: str, predictor: str, ax: Axes | None, *, about_curve: bool) -> Axes:
     edge, sketch = _edge(result, target, predictor)
     x, fitted, spread = map(unpack, sketch["fit"])
-    (low, median, high), colour = spread[: 3 * BINS].reshape(3, BINS), VERDICT_COLOURS[edge["verdict"]]
-    offset, line, cells = (
-        (fitted[:BINS], fitted[:BINS], fitted[BINS:]) if about_curve else (0, median, spread[3 * BINS :])
-    )
+    low, median, high = spread[: 3 * BINS].reshape(3, BINS)
+    colour = VERDICT_COLOURS[edge["verdict"]]
+    if about_curve:
+        line, cells, shown = fitted[:BINS], fitted[BINS:], target
+        low, high = line + low, line + high
+    else:
+        line, cells, shown = median, spread[3 * BINS :], f"Residual of {target}"
     ax = _axes(ax)
     ax.fill_between(
-        x[:BINS], offset + low, offset + high, color=colour, alpha=0.15, linewidth=0, label="middle 80% of controls"
+        x[:BINS], low, high, color=colour, alpha=0.15, linewidth=0, label="middle 80% of controls"
     )
     ax.scatter(x[BINS:], cells, s=5, color="#555566", alpha=0.5, linewidths=0)
     ax.plot(x[:BINS], line, color=colour, linewidth=2)
-    scale, shown = expression_scale(result.summary), target if about_curve else f"Residual of {target}"
+    scale = expression_scale(result.summary)
     ax.set(xlabel=f"{_text(predictor)}\n({scale})", ylabel=f"{_text(shown)}\n({scale})")
     ax.legend(frameon=False, fontsize="small")
     ax.set_title(f"{words(edge['verdict'])}, effect {edge['effect']:.2f} SD", fontsize="medium")
@@ -89,12 +92,13 @@ def knockdown(
         raise InputError("direction must be 'forward' or 'reverse'.")
     edge, sketch = _edge(result, target, predictor)
     knocked, measured = (predictor, target) if direction == "forward" else (target, predictor)
-    if sketch[direction] is None:
+    series = sketch[direction]
+    if series is None:
         raise InputError(f"No cells have {knocked} knocked down, so there is no {direction} comparison.")
     labels = f"controls\nn = {edge['n_controls']:,}", f"{_text(knocked)} knockdown\nn = {edge[f'n_{direction}']:,}"
     boxes = [
         dict(zip(("whislo", "q1", "med", "q3", "whishi"), quantiles, strict=True)) | {"label": label}
-        for quantiles, label in zip(unpack(sketch[direction]).reshape(2, 5), labels, strict=True)
+        for quantiles, label in zip(unpack(series).reshape(2, 5), labels, strict=True)
     ]
     ax = _axes(ax)
     ax.bxp(boxes, showfliers=False, widths=0.5, medianprops={"color": "black", "linewidth": 2})
@@ -129,7 +133,7 @@ def network(result: Result, gene: str, *, ax: Axes | None = None) -> Axes:
             "arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "color": VERDICT_COLOURS[edge.verdict],
             "linestyle": _DASHES[edge.verdict], "linewidth": 1 + min(abs(np.nan_to_num(edge.effect)), 2),
             "patchA": boxes[edge.predictor], "patchB": boxes[edge.target],
-        }  # fmt: skip
+        }
         ax.annotate("", place[edge.target], place[edge.predictor], arrowprops=arrow)
     keys = [Line2D([], [], color=VERDICT_COLOURS[v], linestyle=dashes, label=words(v)) for v, dashes in _DASHES.items()]
     ax.legend(handles=keys, loc="lower center", ncols=3, frameon=False, fontsize="small")

@@ -1,4 +1,4 @@
-"""The paper's algorithms: FOCI on residuals in sample (1), on one split (2) and over many splits (3)."""
+"""The paper's Algorithm 3: HSIC and FOCI on held-out residuals, over many splits."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,10 +8,12 @@ import numpy as np
 from wellspec_core._checks import Array
 from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.hsic import HalfSampleHsic
+from wellspec_core._method import Blanket, BlanketSearch, FitOptions, Method, Sample
 from wellspec_core._noise_models import NoiseModel, Residuals
 from wellspec_core._paper.aggregation import aggregate_p_values
 from wellspec_core._paper.proportion import proportion_test
 from wellspec_core._random import derive_seed, random_stream
+from wellspec_core._regression.boosting import BoostedTrees
 from wellspec_core._regression.regressor import Regressor, random_halves
 from wellspec_core._verdicts import NOT_WELL_SPECIFIED, WELL_SPECIFIED, Assessment
 
@@ -22,7 +24,11 @@ def split_residuals(
     """For each half of that split, the larger first: its rows, and their residuals from a fit to the other half."""
     halves = random_halves(len(y), random_stream(seed, "split", split))
     moments = model.moments(y, lambda response: regressor.cross_predict(x, response, halves))
-    return [(rows, model.residuals(y[rows], *(moment[rows] for moment in moments))) for rows in halves[::-1]]
+    fits = []
+    for rows in reversed(halves):
+        moments_of_half = [moment[rows] for moment in moments]
+        fits.append((rows, model.residuals(y[rows], *moments_of_half)))
+    return fits
 
 
 def dependent_predictors(x: Array, residuals: Array, g: Callable[[Array], Array], seed: int) -> list[int]:
@@ -30,7 +36,8 @@ def dependent_predictors(x: Array, residuals: Array, g: Callable[[Array], Array]
     transformed = np.asarray(g(residuals), float)
     if transformed.shape != residuals.shape or not np.isfinite(transformed).all():
         raise ValueError("g must return one finite number for each residual.")
-    return Candidates(np.ascontiguousarray(x.T), seed).select(transformed).selected.tolist()
+    candidates = Candidates(np.ascontiguousarray(x.T), seed)
+    return candidates.select(transformed).selected.tolist()
 
 
 @dataclass(frozen=True)
@@ -48,8 +55,11 @@ class SplitEvidence:
 
     def decide(self, alpha: float, alpha_tilde: float) -> Assessment:
         """The decision rule of Algorithm 3."""
-        p_value, n_fits = aggregate_p_values(self.p_values), len(self.p_values)
-        counts = np.array([sum(j in chosen for chosen in self.selections) for j in range(self.n_predictors)])
+        p_value = aggregate_p_values(self.p_values)
+        n_fits = len(self.p_values)
+        counts = np.zeros(self.n_predictors, int)
+        for selection in self.selections:
+            counts[selection] += 1
         untested = np.full(self.n_predictors, np.nan)
         proportion_p = proportion_test(counts, n_fits) if p_value <= alpha else untested
         passes = (p_value > alpha) | (proportion_p <= alpha_tilde)
@@ -67,25 +77,45 @@ class SplitEvidence:
             direction=untested,
             nonpositive_variance=self.nonpositive_variance,
             evidence=self,
+            reason_codes=[None] * self.n_predictors,
         )
 
 
-def split_evidence(
-    x: Array, y: Array, *, model: NoiseModel, regressor: Regressor, splits: int, seed: int
-) -> SplitEvidence:
-    """The loop of Algorithm 3."""
-    hsic = HalfSampleHsic(x, 2 * splits, seed)
-    p_values, selections, undefined = [], [], 0
-    for split in range(splits):
-        for half, (rows, residuals) in enumerate(split_residuals(x, y, model, regressor, seed, split)):
-            fit_seed = derive_seed(seed, "fit", split, half)
-            p_values.append(hsic.p_value(rows, residuals.values, fit_seed))
-            selections.append(dependent_predictors(x[rows], residuals.values, model.g, fit_seed))
-            undefined += int(residuals.undefined.sum())
-    return SplitEvidence(x.shape[1], p_values, selections, undefined / (splits * len(y)) if model.scaled else np.nan)
+class Paper(Method):
+    """The published method. It takes the values as they are."""
 
+    name = "paper"
+    evidence_type = SplitEvidence
+    effect_regressor = BoostedTrees()
+    foreign_arguments = ("covariates", "counts", "totals", "search")
 
-def single_split_p(x: Array, y: Array, *, model: NoiseModel, regressor: Regressor, seed: int) -> float:
-    """The global test on one half of one split."""
-    rows, residuals = split_residuals(x, y, model, regressor, seed, 0)[0]
-    return HalfSampleHsic(x, 1, seed).p_value(rows, residuals.values, seed)
+    def blanket_search(self, columns: Array, seed: int, genes_screened: int) -> BlanketSearch:
+        candidates = Candidates(columns, seed)
+
+        def search(target: int) -> Blanket:
+            result = candidates.blanket(target)
+            return Blanket(result.selected.tolist(), result.scores.tolist())
+
+        return search
+
+    def _fits(self, sample: Sample, options: FitOptions, split: int) -> list[tuple[Array, Residuals]]:
+        regressor = options.regressor or self.effect_regressor
+        return split_residuals(sample.x, sample.y, options.model, regressor, options.seed, split)
+
+    def gather(self, sample: Sample, options: FitOptions) -> SplitEvidence:
+        hsic = HalfSampleHsic(sample.x, 2 * options.splits, options.seed)
+        p_values, selections = [], []
+        undefined = 0
+        for split in range(options.splits):
+            for half, (rows, residuals) in enumerate(self._fits(sample, options, split)):
+                fit_seed = derive_seed(options.seed, "fit", split, half)
+                p_values.append(hsic.p_value(rows, residuals.values, fit_seed))
+                selections.append(dependent_predictors(sample.x[rows], residuals.values, options.model.g, fit_seed))
+                undefined += int(residuals.undefined.sum())
+        undefined_share = undefined / (options.splits * len(sample.y)) if options.model.scaled else np.nan
+        return SplitEvidence(sample.x.shape[1], p_values, selections, undefined_share)
+
+    def global_p(self, sample: Sample, options: FitOptions) -> float:
+        """On one half of one split."""
+        rows, residuals = self._fits(sample, options, 0)[0]
+        return HalfSampleHsic(sample.x, 1, options.seed).p_value(rows, residuals.values, options.seed)

@@ -54,7 +54,7 @@ class Settings(BaseModel):
     min_detection: float | None = _option(
         None, "genes and cells", "SHARE",
         "The least share of controls in which a gene is detected: 1 for paper and 0.05 for calibrated.", ge=0, le=1,
-    )  # fmt: skip
+    )
     genes: SomeNames | None = _option(None, "genes and cells", "A,B", "Only these genes take part.")
     targets: SomeNames | None = _option(None, "genes and cells", "A,B", "Only these genes are assessed.")
     strong_perturbations: PathText | None = _option(
@@ -66,7 +66,7 @@ class Settings(BaseModel):
     knockdown_quantile: float | None = _option(
         None, "genes and cells", "Q",
         "Keep a perturbed cell only if its target's count is at most this quantile of the controls'.", ge=0, le=1,
-    )  # fmt: skip
+    )
     knockdown_cells_above: int | None = _option(
         None, "genes and cells", "N", "Keep only the genes knocked down in more than N cells.", ge=0
     )

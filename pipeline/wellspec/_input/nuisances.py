@@ -1,5 +1,7 @@
 """Depth, batch and covariates as numbers for the cells that take part."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
@@ -7,8 +9,20 @@ from wellspec._input.interpret import Experiment
 from wellspec.errors import InputError
 from wellspec_core import Array
 
-_MOST_LEVELS = 100
-_CONTROLS_PER_STRATUM, _MOST_DEPTH_BINS = 40, 25
+_MOST_LEVELS = 100  # more than this is a name for each cell, not a covariate
+_CONTROLS_PER_STRATUM = 40  # enough to rank a perturbed cell among
+_MOST_DEPTH_BINS = 25
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """Each has a row per cell. `continuous` and `categorical` are the columns to adjust for, depth and batch first."""
+
+    log_depth: Array
+    batch: Array
+    strata: Array
+    continuous: Array
+    categorical: Array
 
 
 def _codes(values: pd.Series) -> Array:
@@ -16,41 +30,48 @@ def _codes(values: pd.Series) -> Array:
     return pd.factorize(values.astype(object).where(values.notna(), ""))[0]
 
 
-def _depth(found: Experiment, rows: Array, totals: Array, required: bool) -> Array | None:
-    if found.depth is None:
-        return totals[rows] if found.depth_from_totals else None
-    # Through float32, like the values, so that every format of the same data agrees.
-    depth = pd.to_numeric(found.depth.iloc[rows].astype(object), errors="coerce").to_numpy(np.float32).astype(float)
-    if bad := int((~(np.isfinite(depth) & (depth > 0))).sum()):
-        if not required:
-            return totals[rows] if found.is_counts else None
-        raise InputError(
-            f"The depth column {found.depth.name!r} is not a positive number in {bad:,} cells; "
-            "mend it, or pass another --depth-key or none."
-        )
-    return depth
+def _numbers(values: pd.Series) -> Array:
+    """Through float32, like the values, so that every format of the same data agrees. NaN where there is no number."""
+    return pd.to_numeric(values.astype(object), errors="coerce").to_numpy(np.float32).astype(float)
+
+
+def _depth(experiment: Experiment, rows: Array, totals: Array, required: bool) -> Array | None:
+    if experiment.depth is None:
+        return totals[rows] if experiment.depth_from_totals else None
+    depth = _numbers(experiment.depth.iloc[rows])
+    usable = np.isfinite(depth) & (depth > 0)
+    if usable.all():
+        return depth
+    if not required:
+        return totals[rows] if experiment.is_counts else None
+    raise InputError(
+        f"The depth column {experiment.depth.name!r} is not a positive number in {(~usable).sum():,} cells; "
+        "mend it, or pass another --depth-key or none."
+    )
 
 
 def _strata(batch: Array, log_depth: Array, controls: int) -> Array:
     """Bins of depth within each batch, cut at the controls' quantiles."""
     strata = batch * _MOST_DEPTH_BINS
     for level in np.unique(batch[:controls]):
-        own = log_depth[:controls][batch[:controls] == level]
-        bins = int(np.clip(len(own) // _CONTROLS_PER_STRATUM, 1, _MOST_DEPTH_BINS))
-        cuts = np.quantile(own, np.arange(1, bins) / bins)
-        strata[batch == level] += np.searchsorted(cuts, log_depth[batch == level])
+        in_batch = batch == level
+        control_depths = log_depth[:controls][in_batch[:controls]]
+        bins = int(np.clip(len(control_depths) // _CONTROLS_PER_STRATUM, 1, _MOST_DEPTH_BINS))
+        cuts = np.quantile(control_depths, np.arange(1, bins) / bins)
+        strata[in_batch] += np.searchsorted(cuts, log_depth[in_batch])
     return strata
 
 
-def nuisance_arrays(found: Experiment, rows: Array, controls: int, totals: Array, adjusts: bool) -> dict[str, Array]:
-    """`log_depth`, `batch` and `strata` per cell, and the `continuous` and `categorical` columns to adjust for."""
-    depth = _depth(found, rows, totals, adjusts)
+def nuisances_of(experiment: Experiment, rows: Array, controls: int, totals: Array, needs_depth: bool) -> Nuisances:
+    """For those rows of the input, of which the first `controls` are the controls."""
+    depth = _depth(experiment, rows, totals, needs_depth)
     log_depth = np.zeros(len(rows)) if depth is None else np.log(depth)
-    batch = np.zeros(len(rows), int) if found.batch is None else _codes(found.batch.iloc[rows])
+    batch = np.zeros(len(rows), int) if experiment.batch is None else _codes(experiment.batch.iloc[rows])
     continuous, categorical = [log_depth], [batch]
-    for name, values in found.covariates.iloc[rows].items():
-        numbers = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(np.float32).astype(float)
-        if (values.isna() | (values.astype(object) == "")).any() or np.isinf(numbers).any():
+    for name, values in experiment.covariates.iloc[rows].items():
+        numbers = _numbers(values)
+        is_blank = values.isna() | (values.astype(object) == "")
+        if is_blank.any() or np.isinf(numbers).any():
             raise InputError(f"The covariate {name!r} is missing in some cells; fill it in or leave it out.")
         if not np.isnan(numbers).any() and not isinstance(values.dtype, pd.CategoricalDtype):
             continuous.append(numbers)
@@ -58,20 +79,11 @@ def nuisance_arrays(found: Experiment, rows: Array, controls: int, totals: Array
             categorical.append(_codes(values))
         else:
             raise InputError(f"The covariate {name!r} is not numeric and has over {_MOST_LEVELS} levels; leave it out.")
-    varies = [column for column in continuous if np.ptp(column[:controls]) > 0]
-    return {
-        "log_depth": log_depth,
-        "batch": batch,
-        "strata": _strata(batch, log_depth, controls),
-        "continuous": np.reshape(varies, (len(varies), len(rows))).T,
-        "categorical": np.column_stack(categorical),
-    }
-
-
-def size_factors_by_depth(log_depth: Array, by_totals: Array, controls: int) -> Array:
-    """In a panel, knocking down one gene lowers the row sum, and scaling by that would raise all the others.
-
-    The result has the controls' median of `by_totals`, and so equals it where the depth is the row sum.
-    """
-    depth = np.exp(log_depth)
-    return depth / np.median(depth[:controls]) * np.median(by_totals[:controls])
+    varying = [column for column in continuous if np.ptp(column[:controls]) > 0]
+    return Nuisances(
+        log_depth=log_depth,
+        batch=batch,
+        strata=_strata(batch, log_depth, controls),
+        continuous=np.reshape(varying, (len(varying), len(rows))).T,
+        categorical=np.column_stack(categorical),
+    )

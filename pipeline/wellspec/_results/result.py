@@ -1,47 +1,38 @@
-"""A finished screen, and its conversions."""
+"""A finished screen."""
 
-import json
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from html import escape
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
-import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from wellspec._results.summary import describe
-from wellspec._results.tables import read_csv
+from wellspec._results.csv_files import read_csv
+from wellspec._results.findings import Findings
+from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
+from wellspec._results.tables import blankets_table, edges_table, targets_table
+from wellspec._results.wording import describe
+from wellspec._results.exports import annotate, write_graphml
+from wellspec._stages.edge_checks import EdgeCheck
+from wellspec._stages.migrations import earlier_checks
+from wellspec._stages.sketches import Packed
 from wellspec._storage.folder import read_json
-from wellspec._storage.store import Records, Store
-from wellspec.errors import InputError, listing, one_line
+from wellspec._storage.nodes import Records
+from wellspec._storage.store import Store
+from wellspec.errors import InputError, one_line
+
+_NOTEBOOK_COLUMNS = ["target", "predictor", "verdict", "effect", "forward_p", "reverse_p"]
+_NOTEBOOK_ROWS = 10
 
 
-def collect_sketches(
-    edges: pd.DataFrame, selections: Mapping[int, Any], checks: Mapping[int, Any]
-) -> dict[tuple[str, str], dict[str, Any]]:
-    """The plot data of each edge, by target and predictor."""
-    sketches, listed = {}, set(zip(edges["target"], edges["predictor"], strict=True))
-    for gene in selections.keys() & checks.keys():
-        record = selections[gene]
-        for predictor, fit, check in zip(record["predictors"], record["sketches"], checks[gene], strict=True):
-            if (edge := (record["target"], predictor)) in listed:
-                sketches[edge] = {
-                    "fit": fit,
-                    "forward": check.get("forward_sketch"),
-                    "reverse": check.get("reverse_sketch"),
-                }
-    return sketches
+class EdgeSketch(TypedDict):
+    """The plot data of one edge."""
 
-
-def _storable(table: pd.DataFrame) -> pd.DataFrame:
-    """With the types that every AnnData version can write."""
-    numbers = [name for name in table if table[name].dtype in ("Int64", "boolean")]
-    stored = table.astype(dict.fromkeys(numbers, float))
-    stored = stored.astype({name: "category" for name in table if table[name].dtype == "object"})
-    return stored.set_axis(pd.Index(list(map(str, range(len(table)))), dtype=object))
+    fit: list[Packed]
+    forward: Packed | None
+    reverse: Packed | None
 
 
 @dataclass(eq=False, repr=False)
@@ -51,13 +42,15 @@ class Result:
     edges: pd.DataFrame
     targets: pd.DataFrame
     blankets: pd.DataFrame
-    summary: dict[str, Any]
-    sketches: dict[tuple[str, str], dict[str, Any]] = field(default_factory=dict)
+    summary: Summary
+    sketches: dict[tuple[str, str], EdgeSketch] = field(default_factory=dict)  # by target and predictor
 
     def __eq__(self, other: object) -> bool:
         return (
             isinstance(other, Result)
-            and all(getattr(self, name).equals(getattr(other, name)) for name in ("edges", "targets", "blankets"))
+            and self.edges.equals(other.edges)
+            and self.targets.equals(other.targets)
+            and self.blankets.equals(other.blankets)
             and self.summary == other.summary
         )
 
@@ -66,8 +59,9 @@ class Result:
 
     def _repr_html_(self) -> str:
         best = self.edges.sort_values(["verdict", "rank"], ascending=[False, True], kind="stable")
-        shown = best[["target", "predictor", "verdict", "effect", "forward_p", "reverse_p"]].head(10)
-        return f"<pre>{escape(repr(self))}</pre>{shown.to_html(index=False, na_rep='', float_format='{:.3g}'.format)}"
+        shown = best[_NOTEBOOK_COLUMNS].head(_NOTEBOOK_ROWS)
+        table = shown.to_html(index=False, na_rep="", float_format="{:.3g}".format)
+        return f"<pre>{escape(repr(self))}</pre>{table}"
 
     def to_anndata(self, adata: Any, *, key: str = "wellspec") -> None:
         """Write the result into `adata`, in place. Genes are matched by name, so it may be a subset or reordered.
@@ -76,46 +70,40 @@ class Result:
         `{key}_well_specified`, with the predictor in the row and the target in the column. `uns[key]` gets the
         tables `edges` and `blankets`, and `summary` as JSON text.
         """
-        genes = pd.Index(adata.var_names)
-        if not genes.is_unique:
-            raise InputError("adata has repeated gene names; call adata.var_names_make_unique() first.")
-        if not genes.isin(self.targets["gene"]).any():
-            raise InputError(f"adata has none of the screen's genes, which are {listing(self.targets['gene'], 5)}.")
-        for name, values in (
-            _storable(self.targets).set_axis(self.targets["gene"]).drop(columns="gene").reindex(genes).items()
-        ):
-            adata.var[f"{key}_{name}"] = values
-        rows, columns = (genes.get_indexer(self.edges[side]) for side in ("predictor", "target"))
-        for name, values in (
-            ("effect", self.edges["effect"]),
-            ("well_specified", self.edges["verdict"] == "well_specified"),
-        ):
-            shown = (rows >= 0) & (columns >= 0) & (values != 0).to_numpy()
-            entries = values.to_numpy()[shown], (rows[shown], columns[shown])
-            adata.varp[f"{key}_{name}"] = sparse.csr_matrix(entries, shape=(len(genes), len(genes)))
-        adata.uns[key] = {
-            "edges": _storable(self.edges),
-            "blankets": _storable(self.blankets),
-            "summary": json.dumps(self.summary),
-        }
+        annotate(self, adata, key)
 
     def to_graphml(self, path: str | PathLike[str]) -> None:
         """Write the network for Cytoscape, with arrows from predictor to target and the tables' columns."""
-        import networkx
+        write_graphml(self, path)
 
-        def filled(row: Mapping[Any, Any], *without: str) -> dict[str, Any]:
-            values = {
-                name: value for name, value in row.items() if name not in without and not pd.isna(value) and value != ""
-            }
-            return {name: value.item() if isinstance(value, np.generic) else value for name, value in values.items()}
 
-        graph = networkx.DiGraph()
-        linked = self.targets["gene"].isin([*self.edges["target"], *self.edges["predictor"]])
-        for row in self.targets[linked].to_dict("records"):
-            graph.add_node(row["gene"], name=row["gene"], **filled(row, "gene"))
-        for row in self.edges.to_dict("records"):
-            graph.add_edge(row["predictor"], row["target"], **filled(row, "predictor", "target"))
-        networkx.write_graphml(graph, path)
+def _sketches(edges: pd.DataFrame, by_target: Iterable[list[EdgeCheck]]) -> dict[tuple[str, str], EdgeSketch]:
+    listed = set(zip(edges["target"], edges["predictor"], strict=True))
+    sketches = {}
+    for checks in by_target:
+        for check in checks:
+            edge = check.target, check.predictor
+            if edge in listed:
+                sketches[edge] = EdgeSketch(
+                    fit=check.fit_sketch, forward=check.forward.sketch, reverse=check.reverse.sketch
+                )
+    return sketches
+
+
+def assemble(findings: Findings, facts: RunFacts) -> Result:
+    """The result of the stages."""
+    targets = targets_table(findings)
+    edges = edges_table(findings)
+    summary = summarise(findings, targets, edges, facts)
+    sketches = _sketches(edges, findings.checks.records.values())
+    return Result(edges, targets, blankets_table(findings), summary, sketches)
+
+
+def _stored_checks(store: Store, summary: Summary) -> dict[int, list[EdgeCheck]]:
+    select_node = store.path / summary["cache"]["select"]
+    validate_node = store.path / summary["cache"]["validate"]
+    checks: dict[int, list[EdgeCheck]] = dict(Records(validate_node, 0, list[EdgeCheck]))
+    return checks or earlier_checks(select_node, validate_node)
 
 
 def load(out: str | PathLike[str]) -> Result:
@@ -126,15 +114,19 @@ def load(out: str | PathLike[str]) -> Result:
     What `screen` returned. If cache.zarr has been deleted the tables are whole, but there is nothing to plot.
     """
     folder = Path(out).expanduser()
-    store, summary = Store(folder), read_json(folder / "summary.json")
-    store.facts()
-    if "cache" not in summary:
+    store = Store(folder)
+    store.facts()  # Refuses a newer format.
+    stored_summary = read_json(folder / "summary.json")
+    if "cache" not in stored_summary:
         raise InputError(f"{folder} holds no finished screen; `wellspec status` shows how far a run there has got.")
     try:
-        edges, targets, blankets = (read_csv(folder / f"{name}.csv") for name in ("edges", "targets", "blankets"))
-        stages = [dict(Records(store.path / summary["cache"][stage], 0)) for stage in ("select", "validate")]
-        return Result(edges, targets, blankets, summary, collect_sketches(edges, *stages))
+        summary = upgraded(stored_summary)
+        edges = read_csv(folder / "edges.csv")
+        targets = read_csv(folder / "targets.csv")
+        blankets = read_csv(folder / "blankets.csv")
+        sketches = _sketches(edges, _stored_checks(store, summary).values())
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"The tables in {folder} cannot be read ({one_line(error)}); run again to rewrite them."
         ) from None
+    return Result(edges, targets, blankets, summary, sketches)

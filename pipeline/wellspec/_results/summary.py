@@ -1,134 +1,200 @@
-"""summary.json, and the few lines that tell a person what a run found."""
+"""summary.json: its fields, and how they follow from a run."""
 
 import platform
-import textwrap
+from collections import Counter
 from contextlib import suppress
+from dataclasses import asdict, dataclass
 from importlib import metadata
-from typing import Any
+from typing import Any, TypedDict
 
 import pandas as pd
 
 from wellspec import __version__
-from wellspec._results.columns import VERDICT_MEANING
-from wellspec._results.tables import KNOCKDOWN_LEVEL
-from wellspec_core import VERDICTS
+from wellspec._results.cautions import cautions
+from wellspec._results.findings import Findings
+from wellspec._results.tables import KNOCKDOWN_LEVEL, STATUSES
+from wellspec._stages.blankets import uses_shortlist
+from wellspec_core import INCONCLUSIVE, VERDICTS, WELL_SPECIFIED
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xgboost", "xgboost-cpu", "anndata", "zarr", "dask", "distributed")
-_PUBLISHED = {"cells": "cells", "genes": "genes", "controls": "controls", "screened_genes": "genes screened"}
+_BEST_EDGES = 5
 
 
-def versions() -> dict[str, str]:
+class InputSummary(TypedDict):
+    fingerprint: str
+    layer: str
+    is_counts: bool
+    depth_adjusted: bool
+    path: str | None
+    has_batches: bool
+
+
+class NullSummary(TypedDict):
+    tests: int
+    false_alarms: int
+    rate: float
+    passed: bool
+
+
+class FeaturedTarget(TypedDict):
+    gene: str
+    blanket_agreement: float
+    global_p: float
+    verdicts: dict[str, str]
+
+
+class BestEdge(TypedDict):
+    predictor: str
+    target: str
+    effect: float
+
+
+class KnockdownAgreement(TypedDict):
+    forward_tested: int
+    forward_effect: int
+    reverse_tested: int
+    reverse_effect: int
+    both_tested: int
+    forward_only: int
+
+
+class Summary(TypedDict):
+    """The content of summary.json."""
+
+    input: InputSummary
+    counts: dict[str, int]  # the fields of Counts
+    dropped_cells: dict[str, int]
+    cache: dict[str, str]  # the node of each stage
+    null_check: NullSummary | None
+    shortlist_used: bool
+    targets: dict[str, int]  # by status
+    skipped: dict[str, int]  # by reason
+    verdicts: dict[str, int]
+    inconclusive: dict[str, int]  # by reason
+    featured_target: FeaturedTarget | None
+    best_edges: list[BestEdge]
+    knockdown_level: float
+    knockdown_agreement: dict[str, KnockdownAgreement]  # by verdict
+    warnings: list[str]
+    settings: dict[str, Any]  # the fields of Settings
+    decisions: list[dict[str, str]]  # each with the fields of Decision
+    published: dict[str, int]
+    versions: dict[str, str]
+    files: list[str]
+    seconds: dict[str, float]
+
+
+@dataclass(frozen=True)
+class RunFacts:
+    """What a summary says of a run, beside its findings."""
+
+    path: str | None
+    published: dict[str, int]
+    files: list[str]
+    seconds: dict[str, float]
+
+
+def _versions() -> dict[str, str]:
     """Of wellspec, Python and the libraries that touch the numbers."""
-    found = {"wellspec": __version__, "python": platform.python_version()}
+    versions = {"wellspec": __version__, "python": platform.python_version()}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
-            found[library] = metadata.version(library)
-    return found
+            versions[library] = metadata.version(library)
+    return versions
 
 
-def _agreement(edges: pd.DataFrame) -> dict[str, int]:
+def _agreement(edges: pd.DataFrame) -> KnockdownAgreement:
     forward, reverse = edges["forward_p"], edges["reverse_p"]
-    return {
-        "forward_tested": int(forward.notna().sum()),
-        "forward_effect": int((forward <= KNOCKDOWN_LEVEL).sum()),
-        "reverse_tested": int(reverse.notna().sum()),
-        "reverse_effect": int((reverse <= KNOCKDOWN_LEVEL).sum()),
-        "both_tested": int((forward.notna() & reverse.notna()).sum()),
-        "forward_only": int(((forward <= KNOCKDOWN_LEVEL) & (reverse > KNOCKDOWN_LEVEL)).sum()),
-    }
-
-
-def summarise_tables(targets: pd.DataFrame, edges: pd.DataFrame) -> dict[str, Any]:
-    """The parts of the summary that follow from the tables."""
-    assessed, featured = targets[targets["status"] == "assessed"].dropna(subset="blanket_agreement"), None
-    if len(assessed):
-        top = assessed.sort_values(["blanket_agreement", "n_predictors"], ascending=False, kind="stable").iloc[0]
-        own = edges[edges["target"] == top["gene"]]
-        featured = {
-            "gene": top["gene"],
-            "blanket_agreement": float(top["blanket_agreement"]),
-            "global_p": float(top["global_p"]),
-            "verdicts": dict(zip(own["predictor"], own["verdict"], strict=True)),
-        }
-    best = (
-        edges[edges["verdict"] == "well_specified"]
-        .assign(size=lambda e: -e["effect"].abs())
-        .sort_values(["rank", "size"])
+    return KnockdownAgreement(
+        forward_tested=int(forward.notna().sum()),
+        forward_effect=int((forward <= KNOCKDOWN_LEVEL).sum()),
+        reverse_tested=int(reverse.notna().sum()),
+        reverse_effect=int((reverse <= KNOCKDOWN_LEVEL).sum()),
+        both_tested=int((forward.notna() & reverse.notna()).sum()),
+        forward_only=int(((forward <= KNOCKDOWN_LEVEL) & (reverse > KNOCKDOWN_LEVEL)).sum()),
     )
-    statuses = ("assessed", "no_predictors", "skipped", "failed")
-    inconclusive = edges.loc[edges["verdict"] == "inconclusive", "reason"].str.partition(":", expand=False).str[0]
-    return {
-        "targets": {status: int((targets["status"] == status).sum()) for status in statuses},
-        "skipped": targets.loc[targets["status"] == "skipped", "reason"].value_counts().to_dict(),
-        "verdicts": {verdict: int((edges["verdict"] == verdict).sum()) for verdict in VERDICTS},
-        "inconclusive": inconclusive.value_counts().to_dict(),
-        "featured_target": featured,
-        "best_edges": best[["predictor", "target", "effect"]].dropna().head(5).to_dict("records"),
-        "knockdown_level": KNOCKDOWN_LEVEL,
-        "knockdown_agreement": {verdict: _agreement(edges[edges["verdict"] == verdict]) for verdict in VERDICTS},
-    }
 
 
-def words(name: str) -> str:
-    """A verdict or status as it is written in a sentence."""
-    return name.replace("well_", "well-").replace("_", " ")
+def _featured_target(targets: pd.DataFrame, edges: pd.DataFrame) -> FeaturedTarget | None:
+    """The paper's pick: the highest blanket agreement."""
+    assessed = targets[targets["status"] == "assessed"].dropna(subset="blanket_agreement")
+    if assessed.empty:
+        return None
+    top = assessed.sort_values(["blanket_agreement", "n_predictors"], ascending=False, kind="stable").iloc[0]
+    its_edges = edges[edges["target"] == top["gene"]]
+    return FeaturedTarget(
+        gene=top["gene"],
+        blanket_agreement=float(top["blanket_agreement"]),
+        global_p=float(top["global_p"]),
+        verdicts=dict(zip(its_edges["predictor"], its_edges["verdict"], strict=True)),
+    )
 
 
-def _counted(counts: dict[str, int]) -> str:
-    return ", ".join(f"{count:,} {words(name)}" for name, count in counts.items() if count) or "none"
+def _best_edges(edges: pd.DataFrame) -> list[BestEdge]:
+    """Well-specified edges by rank, or by the size of their effect where there is no rank."""
+    passed = edges[edges["verdict"] == WELL_SPECIFIED].dropna(subset="effect")
+    passed = passed.assign(size=passed["effect"].abs())
+    best = passed.sort_values(["rank", "size"], ascending=[True, False]).head(_BEST_EDGES)
+    return [BestEdge(predictor=edge.predictor, target=edge.target, effect=edge.effect) for edge in best.itertuples()]
 
 
-def expression_scale(summary: dict[str, Any]) -> str:
-    """What the plots' axes show."""
-    if summary["input"]["is_counts"]:
-        return "adjusted log count" if summary["settings"]["method"] == "calibrated" else "log-normalised count"
-    return "adjusted input value" if summary["input"]["depth_adjusted"] else "input value"
+def _inconclusive_by_topic(findings: Findings) -> dict[str, int]:
+    topics: Counter[str] = Counter()
+    for target in findings.assessed:
+        assessment = findings.verdicts.assessments[target]
+        for verdict, reason in zip(assessment.verdicts, assessment.reason_codes, strict=True):
+            if verdict == INCONCLUSIVE and reason is not None:
+                topics[reason.topic] += 1
+    return dict(topics.most_common())
 
 
-def null_check_sentence(summary: dict[str, Any]) -> str:
-    """The outcome of the null check."""
-    if not (null := summary["null_check"]):
-        return "not run"
-    rate = f"false alarms in {null['false_alarms']} of {null['tests']} tests on shuffled controls ({null['rate']:.0%}"
-    return f"{'passed' if null['passed'] else 'FAILED'}: {rate}; up to {summary['settings']['alpha']:.0%} expected)"
+def _null_summary(findings: Findings) -> NullSummary | None:
+    null = findings.null_check
+    if null is None:
+        return None
+    return NullSummary(tests=null.tests, false_alarms=null.false_alarms, rate=null.rate, passed=null.passed)
 
 
-def describe(summary: dict[str, Any]) -> str:
-    """The short summary that a run prints."""
-    counts, settings = summary["counts"], summary["settings"]
-    lines = [
-        f"Screened {counts['screened_genes']:,} of {counts['input_genes']:,} genes in {counts['controls']:,} control "
-        f"cells ({settings['method']} method, {settings['model']} model).",
-        f"Targets:     {_counted(summary['targets'])}",
-        *(f"             {count:,} skipped: {reason}" for reason, count in summary["skipped"].items()),
-        f"Edges:       {_counted(summary['verdicts'])}",
-        *(f"             {count:,} inconclusive: {reason}" for reason, count in summary["inconclusive"].items()),
-    ]
-    for at, edge in enumerate(summary["best_edges"]):
-        lines.append(
-            f"{'' if at else 'Best edges:':<13}{edge['predictor']} -> {edge['target']}, effect {edge['effect']:.2f}"
-        )
-    if featured := summary["featured_target"]:
-        lines.append(
-            f"Featured:    {featured['gene']} (the paper's pick: the highest blanket agreement, "
-            f"{featured['blanket_agreement']:.2f}; global p {featured['global_p']:.2g})"
-        )
-        lines += [f"             {gene}: {words(verdict)}" for gene, verdict in featured["verdicts"].items()]
-    lines.append(f"Null check:  {null_check_sentence(summary)}")
-    checked = {v: a for v, a in summary["knockdown_agreement"].items() if a["forward_tested"] or a["reverse_tested"]}
-    heading = f"effects at p <= {KNOCKDOWN_LEVEL}, of the edges that could be tested"
-    lines.append(f"Knockdowns:  {heading if checked else 'none that can check an edge'}")
-    lines += [
-        f"             {words(verdict)}: forward in {a['forward_effect']} of {a['forward_tested']}, reverse in "
-        f"{a['reverse_effect']} of {a['reverse_tested']}, forward only in {a['forward_only']} of {a['both_tested']}"
-        for verdict, a in checked.items()
-    ]
-    if checked and summary["verdicts"]["well_specified"] and "well_specified" not in checked:
-        lines.append("             no well-specified edge involves a gene that was knocked down")
-    if published := {name: count for name, count in summary["published"].items() if name in _PUBLISHED}:
-        lines.append("This run against the paper:")
-        lines += [
-            f"             {_PUBLISHED[name]}: {counts[name]:,} against {count:,}" for name, count in published.items()
-        ]
-    notes = [*(f"Warning: {warning}" for warning in summary["warnings"]), VERDICT_MEANING]
-    return "\n\n".join(["\n".join(lines), *(textwrap.fill(note, 100) for note in notes)])
+def summarise(findings: Findings, targets: pd.DataFrame, edges: pd.DataFrame, facts: RunFacts) -> Summary:
+    """The summary of a finished run."""
+    experiment, settings, method = findings.experiment, findings.settings, findings.method
+    dropped_cells = findings.prepared.usable.dropped_by_reason()
+    skipped = targets[targets["status"] == "skipped"]
+    return Summary(
+        input=InputSummary(
+            fingerprint=findings.raw.fingerprint,
+            layer=experiment.layer,
+            is_counts=experiment.is_counts,
+            depth_adjusted=method.adjusts_for_depth(experiment),
+            path=facts.path,
+            has_batches=experiment.batch is not None,
+        ),
+        counts=asdict(findings.prepared.participants.counts),
+        dropped_cells=dropped_cells,
+        cache={"blankets": findings.network.node, "select": findings.verdicts.node, "validate": findings.checks.node},
+        null_check=_null_summary(findings),
+        shortlist_used=uses_shortlist(settings, len(findings.names)),
+        targets={status: int((targets["status"] == status).sum()) for status in STATUSES},
+        skipped=skipped["reason"].value_counts().to_dict(),
+        verdicts={verdict: int((edges["verdict"] == verdict).sum()) for verdict in VERDICTS},
+        inconclusive=_inconclusive_by_topic(findings),
+        featured_target=_featured_target(targets, edges),
+        best_edges=_best_edges(edges),
+        knockdown_level=KNOCKDOWN_LEVEL,
+        knockdown_agreement={verdict: _agreement(edges[edges["verdict"] == verdict]) for verdict in VERDICTS},
+        warnings=cautions(findings),
+        settings=settings.as_json() | {"min_detection": method.least_detection(settings)},
+        decisions=[asdict(decision) for decision in method.all_decisions(experiment)],
+        published=facts.published,
+        versions=_versions(),
+        files=facts.files,
+        seconds=facts.seconds,
+    )
+
+
+def upgraded(stored: Any) -> Summary:
+    """A stored summary, with the fields that its release did not yet write."""
+    if "has_batches" not in stored["input"]:
+        batch = next(decision for decision in stored["decisions"] if decision["topic"] == "batch")
+        stored["input"]["has_batches"] = batch["choice"] != "none"
+    return stored

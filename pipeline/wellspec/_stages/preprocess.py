@@ -1,177 +1,109 @@
-"""The preprocess stage: choose the cells and genes, and lay their values out for the workers.
-
-It takes three chunked passes over the store's copy of the input: totals per cell, statistics per gene, and the
-rearrangement. The functions between the passes work on those summaries alone.
-"""
+"""The preprocess stage: choose the cells and genes, and lay their values out for the workers."""
 
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from functools import partial
 
 import numpy as np
-import pandas as pd
 
-from wellspec._config.settings import Settings
-from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
-from wellspec._input.labels import CONTROL, NO_CALL, UNMEASURED
-from wellspec._storage.store import Arrays, Matrix, content_key
-from wellspec.errors import InputError, listing
-from wellspec_core import LEAST_ROWS, Array
+from wellspec._input.nuisances import nuisances_of
+from wellspec._stages.context import Context
+from wellspec._stages.participants import Participants, UsableCells, choose_participants, usable_cells
+from wellspec._stages.read import RawValues, tile_width
+from wellspec._stages.scans import scan_cells, scan_genes
+from wellspec._storage.cells import Plan, StoredCells
+from wellspec._storage.nodes import Matrix, Shared
+from wellspec._storage.store import content_key
+from wellspec_core import Array
 
-DROPPED = NO_CALL - 1
-_STRONG_COLUMNS = (
-    "genetic perturbation",
-    "Number of DEGs (anderson-darling)",
-    "percent knockdown",
-    "number of cells (filtered)",
-)
-
-
-def scan_cells(raw: Matrix, block: int) -> dict[str, Any]:
-    """One block of cells: totals over all genes, what kind of values it holds, and a hash of them."""
-    step = raw.chunks[0]
-    values = raw.read((block * step, min((block + 1) * step, raw.shape[0])), (0, raw.shape[1]))
-    digest = content_key(values)
-    values[np.isinf(values)] = 0
-    return {
-        "totals": values.sum(axis=1, dtype=np.float64).tolist(),
-        "whole": bool((values == np.rint(values)).all()),
-        "negative": bool(values.min() < 0),
-        "hash": digest,
-    }
-
-
-def strong_perturbations(settings: Settings) -> set[str] | None:
-    """Step a of CausalBench: the symbols that Replogle's supplementary table 2 shows to be strong perturbations."""
-    if settings.strong_perturbations is None:
-        return None
-    path, sheet = Path(settings.strong_perturbations).expanduser(), settings.strong_perturbations_sheet
-    with reading(path), pd.ExcelFile(path, engine="openpyxl") as book:
-        if sheet not in book.sheet_names:
-            raise InputError(f"{path} has no sheet {sheet!r}; it has {listing(book.sheet_names)}.")
-        table = book.parse(sheet)
-        if missing := [column for column in _STRONG_COLUMNS if column not in table]:
-            raise InputError(f"The sheet {sheet!r} lacks {listing(missing)}; it has {listing(table)}.")
-        names, changed, knockdown, cells = (table[column] for column in _STRONG_COLUMNS)
-        return set(names[(changed > 50) & (knockdown <= -0.3) & (cells > 25)].str.split("_").str[1].dropna())
-
-
-def usable_roles(
-    found: Experiment, settings: Settings, strong: set[str] | None, scans: list[dict[str, Any]]
-) -> tuple[Array, Array, dict[str, int]]:
-    """The cells' roles, with DROPPED for those that take no part; their totals; and how many went, and why."""
-    totals, roles, dropped = np.concatenate([scan["totals"] for scan in scans]), found.roles.copy(), {}
-    negative, whole = any(scan["negative"] for scan in scans), all(scan["whole"] for scan in scans)
-    if found.is_counts and negative:
-        raise InputError("The values include negative numbers, so they are not counts; pass --scale normalized.")
-    if found.is_counts and not whole and settings.scale is None:
-        raise InputError(
-            "Some cells hold only whole numbers and others do not, so the values could be counts or normalised; "
-            "pass --scale counts or --scale normalized."
-        )
-    if strong is not None:
-        by_gene = np.array([*(bool(aliases & strong) for aliases in found.genes.aliases), False])
-        keep = (roles == CONTROL) | by_gene[np.maximum(roles, -1)]
-        for labels in found.readings:
-            keep |= pd.Series(labels.targets).isin(strong).to_numpy()
-        roles[~keep], dropped["weak perturbation"] = DROPPED, int((~keep).sum())
-    if not negative:
-        empty = (totals == 0) & (roles != DROPPED) & (found.is_counts or found.values.shape[1] >= 100)
-        roles[empty], dropped["no counts"] = DROPPED, int(empty.sum())
-    if (controls := (roles == CONTROL).sum()) < LEAST_ROWS:
-        raise InputError(f"Only {controls} control cells have any counts, but at least {LEAST_ROWS} are needed.")
-    return roles, totals, dropped
-
-
-def scan_genes(raw: Matrix, cells: Arrays, quantile: float | None, tile: int) -> dict[str, Any]:
-    """One tile of genes: their detection in the controls and, for step b, the cells whose knockdown failed."""
-    roles, first = cells.read()[0]["roles"], tile * raw.chunks[1]
-    values = raw.read((0, raw.shape[0]), (first, min(first + raw.chunks[1], raw.shape[1])))
-    controls, escaped = values[roles == CONTROL], []
-    missing = np.isinf(values[roles >= CONTROL]).any(axis=0)
-    if quantile is not None:
-        for at in np.flatnonzero(~missing):
-            own = np.flatnonzero(roles == first + at)
-            escaped += own[values[own, at] > np.quantile(controls[:, at].astype(np.float64), quantile)].tolist()
-    return {
-        "detection": (controls != 0).mean(axis=0).tolist(),
-        "constant": (controls == controls[0]).all(axis=0).tolist(),
-        "missing": missing.tolist(),
-        "escaped": escaped,
-    }
+_CHUNKS_PER_GENE = 16  # so that one knockdown can be read without the rest
+_PANEL_QUANTILE = 0.95  # nearly the largest share, but not decided by a few odd cells
 
 
 @dataclass(frozen=True)
-class Participants:
-    """Who takes part. `rows` lists the controls, then each gene's knockdown cells, which end at `stops`."""
+class Prepared:
+    """The cells and genes that take part. `controls_key` covers all that is estimated from the controls."""
 
-    genes: Array
-    skipped: dict[int, str]
-    rows: Array
-    stops: Array
-    size_factors: Array
-    counts: dict[str, Any]
+    stored: StoredCells
+    plan: Plan
+    usable: UsableCells
+    participants: Participants
+    controls_key: str
 
 
-def choose(
-    found: Experiment, settings: Settings, least_detection: float, roles: Array, totals: Array,
-    scans: list[dict[str, Any]],
-) -> Participants:  # fmt: skip
-    """Steps b to d of CausalBench where asked for, then the genes that are detected well enough."""
-    detection, constant, missing, escaped = (
-        np.concatenate([scan[name] for scan in scans]) for name in ("detection", "constant", "missing", "escaped")
+def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong: set[str] | None) -> Prepared:
+    """Keyed by the values and by the choice of cells and genes."""
+    settings, store = context.settings, context.store
+    cell_scan = scan_cells(context, raw.matrix)
+    usable = usable_cells(experiment, settings, strong, cell_scan)
+    gene_scan = scan_genes(context, raw.matrix, cell_scan.values_key, usable.roles)
+    least_detection = context.method.least_detection(settings)
+    participants = choose_participants(experiment, settings, least_detection, usable.roles, cell_scan.totals, gene_scan)
+
+    plan = _plan(context, experiment, participants, cell_scan.totals)
+    facts = {"names": plan.names, "is_counts": plan.is_counts, "panel_share": plan.panel_share}
+    layout = plan.genes, plan.rows, plan.stops, plan.size_factors
+    nuisances = plan.log_depth, plan.batch, plan.strata, plan.continuous, plan.categorical
+    shared_plan = Shared(store.node("plan", cell_scan.values_key, facts, *layout, *nuisances), Plan)
+    shared_plan.write(plan)
+
+    controls = participants.counts.controls
+    genes, cells = len(plan.genes), len(plan.rows)
+    arranged = Matrix(
+        path=store.node("cells", cell_scan.values_key, plan.genes, plan.rows, controls),
+        shape=(genes, cells),
+        axis=0,
+        step=min(tile_width(raw.matrix.shape[0]), genes),
+        chunks=(1, max(controls, cells // _CHUNKS_PER_GENE)),
     )
-    roles = roles.copy()
-    roles[escaped.astype(int)] = DROPPED
-    count = len(detection)
-    knockdown_cells = np.bincount(roles[roles >= 0], minlength=count)
-    too_few = knockdown_cells <= (-1 if settings.knockdown_cells_above is None else settings.knockdown_cells_above)
-    asked = np.isin(np.arange(count), found.indices_of(settings.genes, "--genes")) if settings.genes else True
-    skipped = {}
-    for gene in np.flatnonzero(~(asked & ~too_few & ~missing & ~constant & (detection >= least_detection))).tolist():
-        if asked is not True and not asked[gene]:  # type: ignore[index]
-            skipped[gene] = "not among --genes"
-        elif too_few[gene]:
-            skipped[gene] = f"knocked down in no more than {settings.knockdown_cells_above} cells"
-        elif missing[gene]:
-            skipped[gene] = "has missing or infinite values"
-        elif detection[gene] < least_detection:
-            skipped[gene] = f"detected in less than {100 * least_detection:g}% of the controls"
-        else:
-            skipped[gene] = "constant in the controls"
-    genes = np.array([gene for gene in range(count) if gene not in skipped], int)
-    if len(genes) < 2:
-        reasons = ", ".join(f"{n:,} {reason}" for reason, n in pd.Series(skipped).value_counts().items())
-        raise InputError(
-            f"Fewer than two genes can take part ({reasons}); widen --genes or lower --min-detection, "
-            f"for which the second best gene has {np.floor(np.sort(detection)[-2] * 1000) / 1000:g}."
-        )
-    controls, treated = np.flatnonzero(roles == CONTROL), np.flatnonzero(np.isin(roles, genes))
-    rows = np.concatenate([controls, treated[np.argsort(roles[treated], kind="stable")]])
-    # Step c, as scanpy's normalize_total: each cell is scaled to the median total of the cells that remain.
-    size_factors = totals[rows] / np.median(totals[roles != DROPPED]) if found.is_counts else np.ones(len(rows))
-    counts = {
-        "cells": int((roles != DROPPED).sum()),
-        "genes": int((~too_few).sum()),
-        "controls": len(controls),
-        "screened_genes": len(genes),
-        "knockdown_cells_of_screened_genes": len(treated),
-        "unmeasured_target_cells": int((roles == UNMEASURED).sum()),
-        "failed_knockdown_cells": len(escaped),
-    }
-    stops = len(controls) + np.cumsum([0, *knockdown_cells[genes]])
-    return Participants(genes, skipped, rows, stops, size_factors, counts)
+    context.runner.fill_matrix("preprocess", arranged, partial(_arrange, raw.matrix, shared_plan, arranged))
+    store.keep_only(raw.matrix.path, shared_plan.path, arranged.path)
+
+    of_controls = [array[:controls] for array in (plan.rows, *context.method.per_cell_inputs(plan))]
+    controls_key = content_key(cell_scan.values_key, facts, plan.genes, *of_controls)
+    return Prepared(StoredCells(arranged, shared_plan), plan, usable, participants, controls_key)
 
 
-def arrange(raw: Matrix, plan: Arrays, arranged: Matrix, pieces: list[int]) -> None:
-    """Write pieces of the genes-by-cells matrix of the genes and cells that take part."""
-    arrays, width = plan.read()[0], raw.chunks[1]
+def _plan(context: Context, experiment: Experiment, participants: Participants, totals: Array) -> Plan:
+    method = context.method
+    rows = participants.rows
+    controls = participants.counts.controls
+    nuisances = nuisances_of(experiment, rows, controls, totals, method.needs_depth)
+    panel_share: float = 0
+    if experiment.is_counts:
+        shares = totals[rows] / np.exp(nuisances.log_depth)
+        panel_share = round(float(np.quantile(shares[:controls], _PANEL_QUANTILE)), 3)
+    return Plan(
+        names=[experiment.genes.names[gene] for gene in participants.genes],
+        is_counts=experiment.is_counts,
+        panel_share=panel_share,
+        genes=participants.genes,
+        rows=rows,
+        stops=participants.stops,
+        size_factors=method.size_factors(experiment, participants.size_factors, nuisances.log_depth, controls),
+        log_depth=nuisances.log_depth,
+        batch=nuisances.batch,
+        strata=nuisances.strata,
+        continuous=nuisances.continuous,
+        categorical=nuisances.categorical,
+    )
+
+
+def gather_genes(raw: Matrix, genes: Array, rows: Array) -> Array:
+    """Those genes and cells of the input's copy, genes by cells, reading a tile at a time."""
+    input_cells, input_genes = raw.shape
+    width = raw.chunks[1]
+    values = np.empty((len(genes), len(rows)), np.float32)
+    for tile_index in np.unique(genes // width).tolist():
+        first = tile_index * width
+        tile = raw.read((0, input_cells), (first, min(first + width, input_genes)))
+        for position in np.flatnonzero(genes // width == tile_index):
+            values[position] = tile[rows, genes[position] - first]
+    return values
+
+
+def _arrange(raw: Matrix, shared_plan: Shared[Plan], arranged: Matrix, pieces: list[int]) -> None:
+    plan = shared_plan.read()
     for piece in pieces:
-        genes = arrays["genes"][slice(*arranged.bounds(piece))]
-        values = np.empty((len(genes), len(arrays["rows"])), np.float32)
-        for first in np.unique(genes // width * width).tolist():
-            tile = raw.read((0, raw.shape[0]), (first, min(first + width, raw.shape[1])))
-            for at in np.flatnonzero((genes >= first) & (genes < first + width)):
-                values[at] = tile[arrays["rows"], genes[at] - first]
-        arranged.write(piece, values)
+        start, stop = arranged.bounds(piece)
+        arranged.write(piece, gather_genes(raw, plan.genes[start:stop], plan.rows))

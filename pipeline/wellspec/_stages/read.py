@@ -1,85 +1,163 @@
-"""Copy the input's values into the store, in one pass, under a fingerprint of its content."""
+"""The read stage: copy the input's values into the store, in one pass, under a fingerprint of its content."""
 
 import hashlib
+import shutil
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from wellspec._input.formats.detect import reading
+from wellspec._input.interpret import Experiment
 from wellspec._input.source import InMemory, Source, Values
-from wellspec._storage.store import Matrix, Records, Store, content_key
+from wellspec._stages.context import Context
+from wellspec._storage.nodes import Matrix, Records
+from wellspec._storage.store import REVISION, Store, content_key
+from wellspec.errors import InputError
 
-if TYPE_CHECKING:
-    from wellspec._compute.graph import Runner
+_PIECE_VALUES = 2**24  # 64 MB, which one task copies
+_TILE_VALUES = 2**26  # 256 MB: all the cells of the genes that one task handles
+_LEAST_TILE_GENES, _MOST_TILE_GENES = 16, 128
+_LEAST_PIECE_CELLS, _MOST_PIECE_CELLS = 16, 2**16
+_HASH_BYTES = 2**28  # what one task hashes
+_HASH_BLOCK_BYTES = 2**22
+_PARTS_HASHED_BY_DRIVER = 2  # for so few, starting workers would take longer
+# Compressed bytes per value: zeros take next to nothing, counts about a byte, and other values nearly all four.
+_BYTES_PER_VALUE, _BYTES_PER_COUNT, _BYTES_PER_REAL = 0.05, 1.2, 3.6
 
-_PIECE_VALUES = 2**24
-_TILE_VALUES = 2**26
-_HASH_BYTES = 2**28
+#: Some stretches of files, each given by its file and its first byte.
+_Part = list[tuple[Path, int]]
+
+
+@dataclass(frozen=True)
+class RawValues:
+    """The store's copy of the input, cells by genes."""
+
+    matrix: Matrix
+    fingerprint: str
+
+
+def read(context: Context, experiment: Experiment) -> RawValues:
+    """Keyed by the input's bytes and how they are read."""
+    values = experiment.values
+    states_before = _file_states(experiment.source)
+    fingerprint = _fingerprint(context, experiment.source, values)
+    matrix = _layout(context.store, values, content_key(fingerprint, values.identity(), REVISION))
+    _check_disk(experiment, matrix)
+    copy = partial(_copy_pieces, values, matrix)
+    if isinstance(values, InMemory):
+        copy(matrix.missing())
+    context.runner.fill_matrix("read", matrix, copy, in_one_task=not values.seekable)
+    if _file_states(experiment.source) != states_before:
+        context.store.discard(matrix.path)
+        raise InputError("The input changed while it was being read; run again once it is complete.")
+    return RawValues(matrix, fingerprint)
 
 
 def tile_width(cells: int) -> int:
     """How many genes are handled together, so that all their cells fit a worker's memory."""
-    return int(np.clip(_TILE_VALUES // cells, 16, 128))
+    return int(np.clip(_TILE_VALUES // cells, _LEAST_TILE_GENES, _MOST_TILE_GENES))
 
 
-def _hash_ranges(ranges: list[tuple[Path, int]]) -> str:
-    digest = hashlib.sha256()
-    for path, start in ranges:
-        with reading(path), open(path, "rb") as file:
-            file.seek(start)
-            for _ in range(_HASH_BYTES // 2**22):
-                if not (block := file.read(2**22)):
-                    break
-                digest.update(block)
-    return digest.hexdigest()
+def disk_bytes(experiment: Experiment) -> float:
+    """The size of the two compressed copies that a run makes."""
+    with reading("The input"):
+        sample = experiment.values.sample()
+    nonzero_share = np.count_nonzero(sample) / max(len(sample), 1)
+    per_nonzero = _BYTES_PER_COUNT if experiment.is_counts else _BYTES_PER_REAL
+    cells, genes = experiment.values.shape
+    return 2 * cells * genes * (_BYTES_PER_VALUE + nonzero_share * per_nonzero)
 
 
-def _hash_part(parts: list[list[tuple[Path, int]]], part: int) -> str:
-    return _hash_ranges(parts[part])
+def _check_disk(experiment: Experiment, matrix: Matrix) -> None:
+    missing = len(matrix.missing())
+    if not missing:
+        return
+    needed = disk_bytes(experiment) * missing / len(matrix.pieces)
+    free = shutil.disk_usage(matrix.path).free
+    if needed > free:
+        raise InputError(
+            f"The cache needs about {needed / 1e6:,.0f} MB, but the disk that holds {matrix.path.parents[1]} has "
+            f"{free / 1e6:,.0f} MB free; free some space or choose another --out."
+        )
 
 
-def file_states(source: Source) -> list[list[str | int]]:
+def _file_states(source: Source) -> list[list[str | int]]:
     """What changes whenever a file does. The change time cannot be set back, unlike the modification time."""
-    return [[str(p), (s := p.stat()).st_size, s.st_ino, s.st_mtime_ns, s.st_ctime_ns] for p in source.files]
-
-
-def fingerprint(source: Source, values: Values, store: Store, runner: "Runner") -> str:
-    """A hash of the input's bytes. Large files are hashed by the workers, and again only once they change."""
-    if isinstance(values, InMemory):
-        layout = raw_matrix(store, values, "")
-        return content_key([content_key(piece) for piece in values.pieces([layout.bounds(at) for at in layout.pieces])])
-    parts: list[list[tuple[Path, int]]] = []
-    filled = _HASH_BYTES
+    states: list[list[str | int]] = []
     for path in source.files:
-        for start in range(0, size := path.stat().st_size, _HASH_BYTES):
+        status = path.stat()
+        states.append([str(path), status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns])
+    return states
+
+
+def _parts(files: list[Path]) -> list[_Part]:
+    """The files' bytes in parts of about one task each."""
+    parts: list[_Part] = []
+    filled = _HASH_BYTES
+    for path in files:
+        size = path.stat().st_size
+        for start in range(0, size, _HASH_BYTES):
             if filled >= _HASH_BYTES:
                 parts.append([])
                 filled = 0
             parts[-1].append((path, start))
             filled += min(size - start, _HASH_BYTES)
-    if len(parts) <= 2:
-        hashes = [_hash_ranges(part) for part in parts]
+    return parts
+
+
+def _hash_part(parts: list[_Part], part: int) -> str:
+    digest = hashlib.sha256()
+    for path, start in parts[part]:
+        with reading(path), open(path, "rb") as file:
+            file.seek(start)
+            for _ in range(_HASH_BYTES // _HASH_BLOCK_BYTES):
+                block = file.read(_HASH_BLOCK_BYTES)
+                if not block:
+                    break
+                digest.update(block)
+    return digest.hexdigest()
+
+
+def _fingerprint(context: Context, source: Source, values: Values) -> str:
+    """A hash of the input's bytes. Large files are hashed by the workers, and again only once they change."""
+    if isinstance(values, InMemory):
+        layout = _layout(context.store, values, "")
+        bounds = [layout.bounds(piece) for piece in layout.pieces]
+        return content_key([content_key(piece) for piece in values.pieces(bounds)])
+    parts = _parts(source.files)
+    if len(parts) <= _PARTS_HASHED_BY_DRIVER:
+        hashes = [_hash_part(parts, part) for part in range(len(parts))]
     else:
-        records = Records(store.node("hashes", file_states(source)), len(parts))
-        hashes = runner.all_records("fingerprint", records, partial(_hash_part, parts))
-    return content_key(hashes, [path.name for path in source.files] if len(source.files) > 1 else [])
+        records: Records[str] = Records(context.store.node("hashes", _file_states(source)), len(parts), str)
+        hashes = context.runner.all_records("fingerprint", records, partial(_hash_part, parts))
+    # One file may be renamed freely, but among several the names say which is which.
+    names = [path.name for path in source.files] if len(source.files) > 1 else []
+    return content_key(hashes, names)
 
 
-def raw_matrix(store: Store, values: Values, key: str) -> Matrix:
-    """The copy's layout: pieces in the input's own direction, in chunks that can be read in either."""
+def _layout(store: Store, values: Values, key: str) -> Matrix:
+    """Pieces in the input's own direction, in chunks that can be read in either."""
     cells, genes = values.shape
-    chunks = min(max(_PIECE_VALUES // genes, 16), cells, 2**16), min(tile_width(cells), genes)
-    step = chunks[1] * max(min(_PIECE_VALUES // cells, genes) // chunks[1], 1) if values.axis else chunks[0]
+    chunk_cells = min(max(_PIECE_VALUES // genes, _LEAST_PIECE_CELLS), cells, _MOST_PIECE_CELLS)
+    chunk_genes = min(tile_width(cells), genes)
+    chunks = chunk_cells, chunk_genes
+    if values.axis == 0:
+        step = chunk_cells
+    else:
+        piece_genes = min(_PIECE_VALUES // cells, genes)
+        step = chunk_genes * max(piece_genes // chunk_genes, 1)
     return Matrix(store.node("input", key, values.shape, values.axis, chunks), values.shape, values.axis, step, chunks)
 
 
-def copy_pieces(values: Values, raw: Matrix, pieces: list[int]) -> None:
-    """Store the input's pieces. Anything not finite becomes +infinity, since NaN marks a lost chunk."""
-    blocks = values.pieces([raw.bounds(piece) for piece in pieces])
+def _copy_pieces(values: Values, matrix: Matrix, pieces: list[int]) -> None:
+    """Anything not finite becomes +infinity, since NaN marks a lost chunk."""
+    blocks = values.pieces([matrix.bounds(piece) for piece in pieces])
     for piece in pieces:
         with reading("The input"):
             block = next(blocks)
         finite = np.isfinite(block)
-        raw.write(piece, block if finite.all() else np.where(finite, block, np.float32(np.inf)))
+        if not finite.all():
+            block = np.where(finite, block, np.float32(np.inf))
+        matrix.write(piece, block)

@@ -1,56 +1,69 @@
-"""Small summaries of a fit or a comparison, a few hundred bytes each, from which the plots are drawn.
-
-A packed series is [least, greatest, base64], with one byte per value across that range.
-"""
+"""Small summaries of a fit or a comparison, a few hundred bytes each, from which the plots are drawn."""
 
 import base64
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from wellspec_core import Array, Regression, random_stream
 
-BINS, POINTS = 12, 150
-#: From Okabe and Ito's palette for colour-blind readers.
-VERDICT_COLOURS = {"well_specified": "#0072b2", "not_well_specified": "#d55e00", "inconclusive": "#767676"}
+#: A series as [least, greatest, base64], with one byte per value across that range.
+Packed: TypeAlias = list[Any]
+
+BINS = 12
+POINTS = 150
+_BYTE_LEVELS = 255
+# Bins are narrower in the tails, where a curve bends most.
+_BIN_EDGES = np.array([0.03, 0.08, 0.16, 0.26, 0.38, 0.5, 0.62, 0.74, 0.84, 0.92, 0.97])
+_BAND = [0.1, 0.5, 0.9]
 _BOX = [0.05, 0.25, 0.5, 0.75, 0.95]
+_CELLS_BEHIND_CURVE = 1000  # enough to average the other predictors out, to a plot's precision
 
 
-def pack(values: Array) -> list[Any]:
+def pack(values: Array) -> Packed:
     """A series to the precision of a plot."""
     least, greatest = float(values.min()), float(values.max())
-    levels = np.rint((values.ravel() - least) / (greatest - least or 1) * 255).astype(np.uint8)
+    shares = (values.ravel() - least) / (greatest - least or 1)
+    levels = np.rint(shares * _BYTE_LEVELS).astype(np.uint8)
     return [float(f"{least:.5g}"), float(f"{greatest:.5g}"), base64.b64encode(levels.tobytes()).decode()]
 
 
-def unpack(packed: list[Any]) -> Array:
+def unpack(packed: Packed) -> Array:
     """The series that `pack` was given, nearly."""
     least, greatest, text = packed
-    return least + np.frombuffer(base64.b64decode(text), np.uint8) / 255 * (greatest - least)
+    levels = np.frombuffer(base64.b64decode(text), np.uint8)
+    return least + levels / _BYTE_LEVELS * (greatest - least)
 
 
-def sketch_fit(regression: Regression, predictor: int, seed: int) -> list[list[Any]]:
+def _bins(x: Array, generator: np.random.Generator) -> list[Array]:
+    """The cells of each bin of x. Ties are split at random, and no bin is empty."""
+    order = np.lexsort((generator.random(len(x)), x))
+    cuts = np.rint(len(x) * _BIN_EDGES).astype(int)
+    bins_below = np.arange(1, BINS)
+    return np.split(order, np.clip(cuts, bins_below, len(x) - bins_below[::-1]))
+
+
+def sketch_fit(regression: Regression, predictor: int, seed: int) -> list[Packed]:
     """Three series: the predictor, the fitted target, and the residual.
 
     The first two start with a value per bin of the predictor, and the residual with its 10th, 50th and 90th
     percentile in each bin. Each then goes on with one value per sampled cell. The fitted target of a cell is the
     effect curve at its value plus its residual.
     """
-    x, residuals = regression.x[:, predictor], regression.y - regression.predict(regression.x)
+    x = regression.x[:, predictor]
+    residuals = regression.y - regression.predict(regression.x)
     generator = random_stream(seed, "sketch")
-    cuts = np.rint(len(x) * np.array([0.03, 0.08, 0.16, 0.26, 0.38, 0.5, 0.62, 0.74, 0.84, 0.92, 0.97])).astype(int)
-    bins = np.split(
-        np.lexsort((generator.random(len(x)), x)),
-        np.maximum(cuts, np.arange(1, BINS)).clip(max=len(x) - np.arange(BINS - 1, 0, -1)),
-    )
+    bins = _bins(x, generator)
     grid = np.array([np.median(x[cells]) for cells in bins])
-    curve = np.array([regression.mean_at(predictor, value, len(x) // 1000 + 1) for value in grid])
-    bands = np.array([np.quantile(residuals[cells], [0.1, 0.5, 0.9]) for cells in bins]).T
-    shown = generator.permutation(np.flatnonzero((x >= grid[0]) & (x <= grid[-1])))[:POINTS]
-    partial = np.interp(x[shown], grid, curve) + residuals[shown]
-    return [pack(np.append(grid, x[shown])), pack(np.append(curve, partial)), pack(np.append(bands, residuals[shown]))]
+    every = len(x) // _CELLS_BEHIND_CURVE + 1
+    curve = np.array([regression.mean_at(predictor, value, every) for value in grid])
+    bands = np.array([np.quantile(residuals[cells], _BAND) for cells in bins]).T
+    within_grid = np.flatnonzero((x >= grid[0]) & (x <= grid[-1]))
+    shown = generator.permutation(within_grid)[:POINTS]
+    fitted = np.interp(x[shown], grid, curve) + residuals[shown]
+    return [pack(np.append(grid, x[shown])), pack(np.append(curve, fitted)), pack(np.append(bands, residuals[shown]))]
 
 
-def sketch_comparison(controls: Array, knockdown: Array) -> list[Any]:
+def sketch_comparison(controls: Array, knockdown: Array) -> Packed:
     """Five percentiles of the controls, then of the knockdown cells."""
     return pack(np.append(np.quantile(controls, _BOX), np.quantile(knockdown, _BOX)))

@@ -1,55 +1,141 @@
-"""The validate stage: check each edge against the knockdown cells, which no estimate has seen."""
+"""The validate stage: fit each edge's model to all controls, and check it against the knockdown cells."""
 
-from functools import cache
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from wellspec._config.settings import Settings
-from wellspec._methods.presets import transformed
-from wellspec._methods.transforms import Transform
-from wellspec._stages.sketches import sketch_comparison
-from wellspec._storage.cells import StoredCells, kept
-from wellspec._storage.store import Arrays
-from wellspec_core import BoostedTrees, Regression, as_regressor, mann_whitney, relative_bias
+from wellspec._methods import SCREEN_METHODS
+from wellspec._stages.blankets import Network
+from wellspec._stages.context import Context, PerGene
+from wellspec._stages.edge_checks import EdgeCheck, KnockdownTest, Shift
+from wellspec._stages.migrations import earlier_checks
+from wellspec._stages.preprocess import Prepared
+from wellspec._stages.select import Verdicts
+from wellspec._stages.sketches import sketch_comparison, sketch_fit
+from wellspec._storage.cells import STAGE_SLOT, Cells, StoredCells, once_per_worker
+from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.store import content_key
+from wellspec_core import BoostedTrees, Regression, as_regressor, mann_whitney, relative_bias, target_seed
+
+_STAGE = "validate"
+_TARGETS_PER_TASK = 8
+_EFFECT_QUANTILES = [0.1, 0.9]
 
 
-def _compare(transform: Transform, knocked_down: int, measured: int, direction: str) -> dict[str, Any]:
-    cells = transform.cells.knockdown(knocked_down)
-    if cells.stop > cells.start:
-        treated, controls, strata = transform.for_comparison(measured, cells)
-        if len(treated):
-            return {
-                f"n_{direction}": len(treated),
-                f"{direction}_p": mann_whitney(treated, controls, strata=strata),
-                f"{direction}_sketch": sketch_comparison(controls, treated),
-            }
-    return {f"n_{direction}": 0}
+@dataclass(frozen=True)
+class _Models:
+    """For each gene, its predictors; and for each of those, the positions among them of the model that judged it."""
+
+    predictors: list[list[int]]
+    models: list[list[list[int]]]
 
 
-def validate_target(stored: StoredCells, models: Arrays, settings: Settings, target: int) -> list[dict[str, Any]]:
-    """Per predictor, the tests in both directions, and how the controls' model fares under its knockdown."""
-    edges = kept("stage", models, lambda: models.read()[1])[str(target)]
-    transform = transformed(stored, settings)
-    cells, regressor = transform.cells, as_regressor(settings.regressor, BoostedTrees())
-    seed = cells.seed_of(target, settings.seed)
+def validate(context: Context, prepared: Prepared, network: Network, verdicts: Verdicts) -> PerGene[list[EdgeCheck]]:
+    """Keyed by the select stage and by every cell that takes part."""
+    store = context.store
+    names = prepared.plan.names
+    predictors = [network.predictors(gene) for gene in range(len(names))]
+    models: list[list[list[int]]] = [[] for _ in names]
+    for gene, assessment in verdicts.assessments.items():
+        models[gene] = [assessment.evidence.model_of(position) for position in range(len(predictors[gene]))]
+    shared = Shared(store.node("models", predictors, models), _Models)
+    shared.write(_Models(predictors, models))
+    store.keep_only(shared.path)
 
-    @cache
-    def fit(*among: int) -> Regression:
-        controls = cells.log_normalised(cells.raw([*among, target], cells.controls), cells.controls)
-        return Regression(controls[:, :-1], controls[:, -1], regressor, seed)
+    key = content_key(verdicts.key, prepared.stored.plan.path.name)
+    records: Records[list[EdgeCheck]] = Records(store.node(_STAGE, key, "with fits"), len(names), list[EdgeCheck])
+    earlier = earlier_checks(store.path / verdicts.node, store.node(_STAGE, key))
+    if earlier:
+        records.write({gene: earlier[gene] for gene in records.missing(sorted(earlier))})
+    compute = partial(_check_target, prepared.stored, shared, context.settings)
+    return context.per_gene(_STAGE, records, compute, list(verdicts.assessments), names, _TARGETS_PER_TASK)
 
+
+class _Fits:
+    """A target's regressions on all controls, each made once. A model is given by positions among the predictors."""
+
+    def __init__(self, cells: Cells, settings: Settings, genes: list[int]) -> None:
+        self._cells, self._settings = cells, settings
+        self._method = SCREEN_METHODS[settings.method]
+        self.seed = target_seed(settings.seed, cells.plan.names[genes[-1]])
+        self.raw = cells.raw(genes, cells.controls)
+        self._expression = self._method.expression(cells, self.raw)
+        self._for_effects: dict[tuple[int, ...], Regression] = {}
+        self._for_shifts: dict[tuple[int, ...], Regression] = {}
+
+    def for_effects(self, model: tuple[int, ...]) -> Regression:
+        """On the method's own scale."""
+        if model not in self._for_effects:
+            regressor = as_regressor(self._settings.regressor, self._method.core.effect_regressor)
+            x, y = self._expression[:, model], self._expression[:, -1]
+            self._for_effects[model] = Regression(x, y, regressor, self.seed)
+        return self._for_effects[model]
+
+    def for_shifts(self, model: tuple[int, ...]) -> Regression:
+        """On the log-normalised scale."""
+        if self._method.effects_are_log_normalised:
+            return self.for_effects(model)
+        if model not in self._for_shifts:
+            regressor = as_regressor(self._settings.regressor, BoostedTrees())
+            values = self._cells.log_normalised(self.raw[:, [*model, -1]], self._cells.controls)
+            self._for_shifts[model] = Regression(values[:, :-1], values[:, -1], regressor, self.seed)
+        return self._for_shifts[model]
+
+
+def _knockdown_test(cells: Cells, settings: Settings, knocked_down: int, measured: int) -> KnockdownTest:
+    span = cells.knockdown(knocked_down)
+    if span.stop == span.start:
+        return KnockdownTest()
+    comparison = SCREEN_METHODS[settings.method].comparison(cells, measured, span, settings.seed)
+    if not len(comparison.knockdown):
+        return KnockdownTest()
+    return KnockdownTest(
+        cells=len(comparison.knockdown),
+        p_value=mann_whitney(comparison.knockdown, comparison.controls, strata=comparison.strata),
+        sketch=sketch_comparison(comparison.controls, comparison.knockdown),
+    )
+
+
+def _shift(cells: Cells, regression: Regression, genes: list[int], knocked_down: int) -> Shift:
+    span = cells.knockdown(knocked_down)
+    treated = cells.log_normalised(cells.raw(genes, span), span)
+    x, y = treated[:, :-1], treated[:, -1]
+    predicted = regression.predict(x)
+    return Shift(
+        relative_bias=relative_bias(y, predicted, regression.y),
+        predicted=float(predicted.mean() - regression.y.mean()),
+        observed=float(y.mean() - regression.y.mean()),
+        outside_support=float(regression.outside_support(x).mean()),
+    )
+
+
+def _check_target(stored: StoredCells, shared: Shared[_Models], settings: Settings, target: int) -> list[EdgeCheck]:
+    models = once_per_worker(STAGE_SLOT, shared, shared.read)
+    cells = stored.open()
+    predictors = models.predictors[target]
+    fits = _Fits(cells, settings, [*predictors, target])
     checks = []
-    for predictor, among in edges:
-        check = _compare(transform, predictor, target, "forward") | _compare(transform, target, predictor, "reverse")
-        if check["n_forward"]:
-            span = cells.knockdown(predictor)
-            regression, treated = fit(*among), cells.log_normalised(cells.raw([*among, target], span), span)
-            x, y = treated[:, :-1], treated[:, -1]
-            predicted = regression.predict(x)
-            check |= {
-                "relative_bias": relative_bias(y, predicted, regression.y),
-                "predicted_shift": float(predicted.mean() - regression.y.mean()),
-                "observed_shift": float(y.mean() - regression.y.mean()),
-                "outside_support": float(regression.outside_support(x).mean()),
-            }
-        checks.append(check)
+    for position, predictor in enumerate(predictors):
+        model = tuple(models.models[target][position])
+        regression = fits.for_effects(model)
+        # Where both percentiles are the same count, adjusted values differ only by the trend that was removed.
+        has_range = np.ptp(np.quantile(fits.raw[:, position], _EFFECT_QUANTILES)) > 0
+        forward = _knockdown_test(cells, settings, knocked_down=predictor, measured=target)
+        shift = Shift()
+        if forward.cells:
+            model_genes = [predictors[member] for member in model]
+            shift = _shift(cells, fits.for_shifts(model), [*model_genes, target], predictor)
+        checks.append(
+            EdgeCheck(
+                target=cells.plan.names[target],
+                predictor=cells.plan.names[predictor],
+                effect=regression.effect(model.index(position)) if has_range else np.nan,
+                fit_sketch=sketch_fit(regression, model.index(position), fits.seed),
+                forward=forward,
+                reverse=_knockdown_test(cells, settings, knocked_down=target, measured=predictor),
+                shift=shift,
+            )
+        )
     return checks

@@ -1,27 +1,59 @@
-"""A worker's view of the cells, and what it keeps in memory between tasks."""
+"""A worker's view of the cells, and what it holds in memory between tasks."""
 
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 
-from wellspec._storage.store import Arrays, Matrix
-from wellspec_core import Array, Covariates, derive_seed
+from wellspec._storage.nodes import Matrix, Shared
+from wellspec_core import Array, Covariates
 
 _T = TypeVar("_T")
-_kept: dict[str, tuple[Any, Any]] = {}
-_keeping = threading.RLock()
+_memory: dict[str, tuple[Any, Any]] = {}
+_memory_lock = threading.RLock()
+#: The slot for a stage's own large values, so that each stage lets go of the last one's.
+STAGE_SLOT = "stage"
 
 
-def kept(slot: str, key: Any, make: Callable[[], _T]) -> _T:
+def once_per_worker(slot: str, key: Any, make: Callable[[], _T]) -> _T:
     """This process's one value for `slot`, made anew when the key changes. Keys are hashes of the content."""
-    with _keeping:
-        if slot not in _kept or _kept[slot][0] != key:
-            _kept.pop(slot, None)
-            _kept[slot] = key, make()
-        return _kept[slot][1]
+    with _memory_lock:
+        if slot not in _memory or _memory[slot][0] != key:
+            _memory.pop(slot, None)
+            _memory[slot] = key, make()
+        return _memory[slot][1]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The genes and cells that take part. Cells are in the order of `rows`: the controls, then each gene's knockdown."""
+
+    names: list[str]
+    is_counts: bool
+    #: The measured genes' share of the depth. Above 1, the depth is in other units and is no sum that holds them.
+    panel_share: float
+    genes: Array  # their columns in the input
+    rows: Array  # their rows in the input
+    stops: Array  # where the controls end, and then each gene's knockdown cells
+    size_factors: Array
+    log_depth: Array
+    batch: Array
+    strata: Array
+    continuous: Array  # covariates, cells by columns
+    categorical: Array
+
+    @property
+    def controls(self) -> slice:
+        return slice(0, int(self.stops[0]))
+
+    @property
+    def depth_includes_genes(self) -> bool:
+        """Is the depth a sum in which the measured counts take part?"""
+        rounding = 0.01
+        return 0 < self.panel_share < 1 + rounding
 
 
 @dataclass(frozen=True)
@@ -29,11 +61,11 @@ class StoredCells:
     """Where the cells are: this is what travels in a task."""
 
     matrix: Matrix
-    plan: Arrays
+    plan: Shared[Plan]
 
     def open(self) -> "Cells":
-        """The cells, with their per-cell arrays loaded once per worker."""
-        return kept("cells", self, lambda: Cells(self))
+        """The cells, with their plan loaded once per worker."""
+        return once_per_worker("cells", self, lambda: Cells(self))
 
 
 class Cells:
@@ -41,33 +73,34 @@ class Cells:
 
     def __init__(self, stored: StoredCells) -> None:
         self._matrix = stored.matrix
-        self.arrays, facts = stored.plan.read()
-        self.names: list[str] = facts["names"]
-        self.is_counts: bool = facts["is_counts"]
-        self.panel_share: float = facts["panel_share"]
-        self.controls = slice(0, int(self.arrays["stops"][0]))
-
-    def seed_of(self, target: int, seed: int) -> int:
-        """The seed of a target's splits and fits, which follows its name and not its position."""
-        return derive_seed(seed, "target", self.names[target])
+        self.plan = stored.plan.read()
+        self.controls = self.plan.controls
 
     def knockdown(self, gene: int) -> slice:
         """The cells in which the gene is knocked down."""
-        return slice(*self.arrays["stops"][gene : gene + 2].tolist())
+        return slice(int(self.plan.stops[gene]), int(self.plan.stops[gene + 1]))
 
     def raw(self, genes: Sequence[int], cells: slice) -> Array:
         """The input's values, cells by genes."""
         spans = [(genes.start, genes.stop)] if isinstance(genes, range) else [(gene, gene + 1) for gene in genes]
-        return np.vstack([self._matrix.read(span, (cells.start, cells.stop)) for span in spans]).T.astype(np.float64)
+        by_gene = np.vstack([self._matrix.read(span, (cells.start, cells.stop)) for span in spans])
+        return by_gene.T.astype(np.float64)
 
     def log_normalised(self, raw: Array, cells: slice) -> Array:
         """The paper's scale, to float32 precision as in scanpy. Normalised input stays as it is."""
-        if not self.is_counts:
+        if not self.plan.is_counts:
             return raw
-        return np.log1p(raw / self.arrays["size_factors"][cells, None]).astype(np.float32).astype(np.float64)
+        scaled = raw / self.plan.size_factors[cells, None]
+        return np.log1p(scaled).astype(np.float32).astype(np.float64)
 
     def covariates(self, cells: slice) -> Covariates:
         """With an indicator for each level but the first that the controls have."""
-        levels = self.arrays["categorical"]
-        indicators = [codes[cells, None] == np.unique(codes[self.controls])[1:] for codes in levels.T]
-        return Covariates(self.arrays["continuous"][cells], np.hstack(indicators).astype(float))
+        indicators = []
+        for codes in self.plan.categorical.T:
+            levels = np.unique(codes[self.controls])
+            indicators.append(codes[cells, None] == levels[1:])
+        return Covariates(self.plan.continuous[cells], np.hstack(indicators).astype(float))
+
+    @cached_property
+    def control_covariates(self) -> Covariates:
+        return self.covariates(self.controls)

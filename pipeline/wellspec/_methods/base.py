@@ -1,0 +1,101 @@
+"""What a method of the screen must hold."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from wellspec._config.settings import Settings
+from wellspec._input.interpret import Experiment
+from wellspec._input.source import Decision
+from wellspec._storage.cells import Cells, Plan
+from wellspec_core import Array, FitOptions, Method, Sample, as_noise_model, as_regressor
+
+#: With fewer genes than this, their sum is not a fair measure of a cell's depth.
+SMALL_PANEL = 200
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Core-seconds per thousand controls, from the runs in docs/performance.md."""
+
+    per_blanket_candidate: float
+    per_target: float
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One gene in some knockdown cells and in the controls, on the same footing, and the strata of both."""
+
+    knockdown: Array
+    controls: Array
+    strata: tuple[Array, Array] | None
+
+
+class ScreenMethod(ABC):
+    """All that differs between the methods: their parts, defaults, cost and description."""
+
+    core: Method
+    #: As in "with the paper's method".
+    title: str
+    #: The template of its paragraph for a manuscript.
+    paragraph: str
+    min_detection: float
+    cost: Cost
+    #: Whether a depth column with gaps is an error, or is passed over.
+    needs_depth: bool
+    #: Whether `expression` is the log-normalised scale, so that one fit gives the effects and the shifts.
+    effects_are_log_normalised: bool
+    #: What to try when the null check fails.
+    null_check_advice: str
+
+    def least_detection(self, settings: Settings) -> float:
+        """The share of controls in which a gene must be detected: the user's choice, or else the method's."""
+        return self.min_detection if settings.min_detection is None else settings.min_detection
+
+    def fit_options(self, settings: Settings, seed: int) -> FitOptions:
+        """How the screen fits and tests one target."""
+        regressor = as_regressor(settings.regressor, None)
+        return FitOptions(as_noise_model(settings.model), regressor, settings.splits, seed, search=True)
+
+    def all_decisions(self, experiment: Experiment) -> list[Decision]:
+        """The decisions about the input, then the method's own."""
+        return experiment.decisions + self.decisions()
+
+    @abstractmethod
+    def adjusts_for_depth(self, experiment: Experiment) -> bool: ...
+
+    @abstractmethod
+    def size_factors(self, experiment: Experiment, by_totals: Array, log_depth: Array, controls: int) -> Array:
+        """What each cell is divided by on the log-normalised scale."""
+
+    @abstractmethod
+    def per_cell_inputs(self, plan: Plan) -> list[Array]:
+        """The arrays of the plan that the estimate depends on, for the cache's keys."""
+
+    @abstractmethod
+    def expression(self, cells: Cells, raw: Array) -> Array:
+        """The controls' values, cells by genes, on the scale of blankets and effects."""
+
+    @abstractmethod
+    def sample(self, cells: Cells, raw: Array, genes: Sequence[int], seed: int) -> Sample:
+        """The controls' values as the tests take them. The last of the genes is the target."""
+
+    @abstractmethod
+    def comparison(self, cells: Cells, gene: int, knockdown: slice, seed: int) -> Comparison:
+        """What the knockdown test ranks."""
+
+    @abstractmethod
+    def scale_name(self, is_counts: bool, depth_adjusted: bool) -> str:
+        """What `expression` is called on a plot's axes."""
+
+    @abstractmethod
+    def decisions(self) -> list[Decision]:
+        """What it adds to the decisions about the input."""
+
+    @abstractmethod
+    def reach(self, experiment: Experiment, sampled_controls: Array) -> list[Decision]:
+        """What `inspect` says of the genes that can get a verdict, from a sample of cells."""
+
+    @abstractmethod
+    def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:
+        """Where this input or these settings weaken the method."""

@@ -1,0 +1,42 @@
+"""Write and read the result tables as CSV."""
+
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from wellspec._results.columns import TABLES
+
+# What a spreadsheet would run, also behind apostrophes, so that removing one always gives the name back.
+_FORMULA = re.compile(r"^('*[=+\-@\t\r])")
+
+
+def to_csv(frame: pd.DataFrame) -> str:
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_csv` removes."""
+    safe = frame.copy()
+    for name in frame.columns[frame.dtypes == "object"]:
+        safe[name] = [_FORMULA.sub(r"'\1", text) for text in frame[name]]
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def without_guard(text: str) -> str:
+    """The text that `to_csv` was given."""
+    is_guarded = text.startswith("'") and _FORMULA.match(text)
+    return text[1:] if is_guarded else text
+
+
+def read_csv(path: Path) -> pd.DataFrame:
+    """A result table with its declared types. A gene called NA or 007 stays just that."""
+    columns = TABLES[path.stem]
+    frame = pd.read_csv(
+        path,
+        dtype={column.name: column.dtype for column in columns},
+        keep_default_na=False,
+        na_values={column.name: [""] for column in columns if not column.is_text},
+        float_precision="round_trip",
+    )
+    for column in columns:
+        if column.is_text and column.name in frame:
+            texts = [without_guard(text) for text in frame[column.name]]
+            frame[column.name] = pd.Series(texts, frame.index, dtype=object)
+    return frame

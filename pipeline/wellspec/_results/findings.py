@@ -1,0 +1,46 @@
+"""All that the stages of one run produced."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from wellspec._config.settings import Settings
+from wellspec._input.interpret import Experiment
+from wellspec._methods import SCREEN_METHODS, ScreenMethod
+from wellspec._stages.blankets import Network
+from wellspec._stages.context import Failure, PerGene
+from wellspec._stages.edge_checks import EdgeCheck
+from wellspec._stages.null_check import NullCheck
+from wellspec._stages.preprocess import Prepared
+from wellspec._stages.read import RawValues
+from wellspec._stages.select import Verdicts
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Genes are indices into `names`, those that took part."""
+
+    experiment: Experiment
+    settings: Settings
+    raw: RawValues
+    prepared: Prepared
+    network: Network
+    verdicts: Verdicts
+    checks: PerGene[list[EdgeCheck]]
+    null_check: NullCheck | None
+
+    @property
+    def names(self) -> list[str]:
+        return self.prepared.plan.names
+
+    @property
+    def method(self) -> ScreenMethod:
+        return SCREEN_METHODS[self.settings.method]
+
+    @cached_property
+    def failures(self) -> dict[int, Failure]:
+        return self.network.failures | self.verdicts.failures | self.checks.failures
+
+    @property
+    def assessed(self) -> list[int]:
+        """The targets that have edges."""
+        return sorted(self.verdicts.assessments.keys() - self.failures.keys())

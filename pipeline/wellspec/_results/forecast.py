@@ -1,0 +1,72 @@
+"""What a screen will reach, and cost in time, memory and disk."""
+
+import numpy as np
+
+from wellspec._config.settings import Settings
+from wellspec._input.formats.detect import reading
+from wellspec._input.interpret import Experiment
+from wellspec._input.labels import CONTROL
+from wellspec._input.source import Decision
+from wellspec._methods import SCREEN_METHODS
+from wellspec._stages.read import disk_bytes
+from wellspec_core import LEAST_ROWS, Array
+
+_SAMPLED_VALUES = 2**24
+# From the runs in docs/performance.md.
+_START_SECONDS = 10
+_READ_SECONDS_PER_MILLION = 0.1
+_WORKER_BYTES = 0.7e9
+_BYTES_PER_CONTROL = 10_000
+_BYTES_PER_VALUE, _BYTES_PER_SHORTLISTED_VALUE = 16, 4
+
+
+def _sampled_controls(experiment: Experiment) -> Array:
+    """The start of the input: its controls, or all its cells if too few are controls."""
+    values = experiment.values
+    lines = max(_SAMPLED_VALUES // values.shape[1 - values.axis], 1)
+    with reading("The input"):
+        head = next(values.pieces([(0, min(lines, values.shape[values.axis]))]))
+    is_control = experiment.roles[: len(head)] == CONTROL
+    return head[is_control] if is_control.sum() >= LEAST_ROWS else head
+
+
+def _screened_genes(experiment: Experiment, settings: Settings, sample: Array, least_detection: float) -> int:
+    detection = (sample != 0).mean(axis=0)
+    screened = round(len(experiment.genes.names) * np.mean(detection >= least_detection))
+    if settings.knockdown_cells_above is not None:
+        knockdown_cells = np.bincount(experiment.roles[experiment.roles >= 0])
+        screened = min(screened, int((knockdown_cells > settings.knockdown_cells_above).sum()))
+    if settings.genes:
+        screened = min(screened, len(settings.genes))
+    return screened
+
+
+def _duration(seconds: float) -> str:
+    if seconds > 2 * 3600:
+        return f"{seconds / 3600:,.1f} core-hours"
+    return f"{max(seconds / 60, 1):.0f} core-minute(s)"
+
+
+def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
+    """Rough figures for `wellspec inspect`, from the genes detected in the first cells."""
+    method = SCREEN_METHODS[settings.method]
+    cells, genes = experiment.values.shape
+    controls = int((experiment.roles == CONTROL).sum())
+    least_detection = method.least_detection(settings)
+    sample = _sampled_controls(experiment)
+    screened = _screened_genes(experiment, settings, sample, least_detection)
+    candidates = min(screened, settings.max_candidates or screened)
+    targets = len(settings.targets) if settings.targets else screened
+
+    per_thousand = screened * candidates * method.cost.per_blanket_candidate + targets * method.cost.per_target
+    seconds = _START_SECONDS + cells * genes / 1e6 * _READ_SECONDS_PER_MILLION + controls / 1000 * per_thousand
+    per_value = _BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE
+    memory = _WORKER_BYTES + controls * (screened * per_value + _BYTES_PER_CONTROL)
+    detected = f"detected in at least {100 * least_detection:g}% of a sample of cells"
+    return [
+        Decision("genes", f"about {screened:,} take part", detected, "--min-detection"),
+        *method.reach(experiment, sample),
+        Decision("time", f"about {_duration(seconds)}", "divide by the number of workers", "--workers, --cluster"),
+        Decision("memory", f"about {memory / 1e9:.1f} GB a worker", flag="--max-candidates"),
+        Decision("disk", f"up to about {max(disk_bytes(experiment) / 1e9, 0.1):,.1f} GB in --out"),
+    ]

@@ -1,0 +1,35 @@
+"""The files of a finished run."""
+
+import json
+
+from wellspec._config.settings import Settings
+from wellspec._results.csv_files import to_csv
+from wellspec._results.report import render_report
+from wellspec._results.result import Result
+from wellspec._results.tables import table_1
+from wellspec._storage.folder import Folder
+
+
+def output_names(settings: Settings) -> list[str]:
+    """The files that a run with these settings writes."""
+    names = ["targets.csv", "edges.csv", "blankets.csv", "summary.json", "report.html"]
+    if settings.table1:
+        names.append("table1.csv")
+    return names
+
+
+def publish(folder: Folder, result: Result, settings: Settings) -> None:
+    """Write the result's files, the summary last."""
+    files = {
+        "targets.csv": to_csv(result.targets),
+        "edges.csv": to_csv(result.edges),
+        "blankets.csv": to_csv(result.blankets),
+    }
+    if settings.table1:
+        files["table1.csv"] = to_csv(table_1(result.edges))
+    files["report.html"] = render_report(result)
+    files["summary.json"] = json.dumps(result.summary, indent=2) + "\n"
+    # Without its summary a folder does not load, so a kill between two files cannot pass for a finished run.
+    folder.withdraw("summary.json")
+    folder.withdraw("table1.csv")
+    folder.publish(files)

@@ -1,0 +1,69 @@
+"""Read the records that earlier releases stored."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from wellspec._stages.edge_checks import EdgeCheck, KnockdownTest, Shift
+from wellspec._stages.sketches import Packed
+from wellspec._storage.nodes import Records
+from wellspec_core import Reason, ReasonCode
+
+
+@dataclass(frozen=True)
+class _Fits:
+    """Version 0.1 kept the fits in the select stage's record."""
+
+    target: str
+    predictors: list[str]
+    effects: list[float]
+    sketches: list[list[Packed]]
+
+
+@dataclass(frozen=True)
+class _Check:
+    n_forward: int
+    n_reverse: int
+    forward_p: float | None = None
+    reverse_p: float | None = None
+    forward_sketch: Packed | None = None
+    reverse_sketch: Packed | None = None
+    relative_bias: float | None = None
+    predicted_shift: float | None = None
+    observed_shift: float | None = None
+    outside_support: float | None = None
+
+
+def earlier_checks(select_node: Path, validate_node: Path) -> dict[int, list[EdgeCheck]]:
+    """The validate stage's records, from the two nodes over which version 0.1 spread them."""
+    old_checks: dict[int, list[_Check]] = dict(Records(validate_node, 0, list[_Check]))
+    if not old_checks:
+        return {}
+    old_fits: dict[int, _Fits] = dict(Records(select_node, 0, _Fits))
+    checks: dict[int, list[EdgeCheck]] = {}
+    for gene in old_fits.keys() & old_checks.keys():
+        fits = old_fits[gene]
+        checks[gene] = [
+            EdgeCheck(
+                target=fits.target,
+                predictor=fits.predictors[position],
+                effect=fits.effects[position],
+                fit_sketch=fits.sketches[position],
+                forward=KnockdownTest(old.n_forward, old.forward_p, old.forward_sketch),
+                reverse=KnockdownTest(old.n_reverse, old.reverse_p, old.reverse_sketch),
+                shift=Shift(old.relative_bias, old.predicted_shift, old.observed_shift, old.outside_support),
+            )
+            for position, old in enumerate(old_checks[gene])
+        ]
+    return checks
+
+
+def limits_as_codes(selection: Any) -> Any:
+    """Version 0.1 stored a calibrated edge's limit as its sentence."""
+    evidence = selection["evidence"]
+    if "limits" in evidence and "predictors" in selection:
+        genes = ["", selection["target"], *selection["predictors"]]
+        reasons = [Reason(code, gene) for gene in reversed(genes) for code in ReasonCode]
+        by_sentence = {str(reason): asdict(reason) for reason in reasons}
+        evidence["limits"] = [by_sentence[limit] if limit else None for limit in evidence["limits"]]
+    return selection

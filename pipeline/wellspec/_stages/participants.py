@@ -1,0 +1,210 @@
+"""Which cells and genes take part, decided from the scans alone."""
+
+from collections import Counter
+from dataclasses import dataclass
+from enum import Enum, auto
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from wellspec._config.settings import Settings
+from wellspec._input.formats.detect import reading
+from wellspec._input.interpret import Experiment
+from wellspec._input.labels import CONTROL, NO_CALL, UNMEASURED
+from wellspec._stages.scans import CellScan, GeneScan
+from wellspec.errors import InputError, listing
+from wellspec_core import LEAST_ROWS, Array
+
+#: The role of a cell that takes no part.
+DROPPED = NO_CALL - 1
+# Among fewer normalised values than this, a cell of zeros can be a real cell.
+_GENES_FOR_EMPTY_CELLS = 100
+# Step a of CausalBench: the columns of Replogle's supplementary table 2, and its limits on them.
+_NAME = "genetic perturbation"
+_GENES_CHANGED = "Number of DEGs (anderson-darling)"
+_KNOCKDOWN = "percent knockdown"
+_CELLS = "number of cells (filtered)"
+_GENES_CHANGED_ABOVE, _KNOCKDOWN_AT_MOST, _CELLS_ABOVE = 50, -0.3, 25
+
+
+def strong_perturbations(settings: Settings) -> set[str] | None:
+    """Step a of CausalBench: the symbols that Replogle's supplementary table 2 shows to be strong perturbations."""
+    if settings.strong_perturbations is None:
+        return None
+    path = Path(settings.strong_perturbations).expanduser()
+    sheet = settings.strong_perturbations_sheet
+    with reading(path), pd.ExcelFile(path, engine="openpyxl") as book:
+        if sheet not in book.sheet_names:
+            raise InputError(f"{path} has no sheet {sheet!r}; it has {listing(book.sheet_names)}.")
+        table = book.parse(sheet)
+        missing = [column for column in (_NAME, _GENES_CHANGED, _KNOCKDOWN, _CELLS) if column not in table]
+        if missing:
+            raise InputError(f"The sheet {sheet!r} lacks {listing(missing)}; it has {listing(table)}.")
+        is_strong = table[_GENES_CHANGED] > _GENES_CHANGED_ABOVE
+        is_strong &= table[_KNOCKDOWN] <= _KNOCKDOWN_AT_MOST
+        is_strong &= table[_CELLS] > _CELLS_ABOVE
+        symbols = table.loc[is_strong, _NAME].str.split("_").str[1]
+        return set(symbols.dropna())
+
+
+@dataclass(frozen=True)
+class UsableCells:
+    """Each cell's role, with DROPPED for those that take no part, and how many those are."""
+
+    roles: Array
+    weakly_perturbed: int
+    empty: int
+
+    def dropped_by_reason(self) -> dict[str, int]:
+        """As the summary words it."""
+        counts = [("weak perturbation", self.weakly_perturbed), ("no counts", self.empty)]
+        return {reason: count for reason, count in counts if count}
+
+
+def _check_scale(experiment: Experiment, settings: Settings, scan: CellScan) -> None:
+    if experiment.is_counts and scan.any_negative:
+        raise InputError("The values include negative numbers, so they are not counts; pass --scale normalized.")
+    if experiment.is_counts and not scan.all_whole and settings.scale is None:
+        raise InputError(
+            "Some cells hold only whole numbers and others do not, so the values could be counts or normalised; "
+            "pass --scale counts or --scale normalized."
+        )
+
+
+def _is_weakly_perturbed(experiment: Experiment, strong: set[str]) -> Array:
+    strong_genes = [gene for gene, aliases in enumerate(experiment.genes.aliases) if aliases & strong]
+    stays = np.isin(experiment.roles, [CONTROL, *strong_genes])
+    for labels in experiment.readings:
+        stays |= pd.Series(labels.targets).isin(strong).to_numpy()
+    return ~stays
+
+
+def usable_cells(experiment: Experiment, settings: Settings, strong: set[str] | None, scan: CellScan) -> UsableCells:
+    """Drop the cells of weak perturbations, where asked for, and those with no counts."""
+    _check_scale(experiment, settings, scan)
+    roles = experiment.roles.copy()
+    if strong is not None:
+        roles[_is_weakly_perturbed(experiment, strong)] = DROPPED
+    weakly_perturbed = int((roles == DROPPED).sum())
+    zeros_mean_empty = experiment.is_counts or len(experiment.genes.names) >= _GENES_FOR_EMPTY_CELLS
+    if zeros_mean_empty and not scan.any_negative:
+        roles[scan.totals == 0] = DROPPED
+    controls = (roles == CONTROL).sum()
+    if controls < LEAST_ROWS:
+        raise InputError(f"Only {controls} control cells have any counts, but at least {LEAST_ROWS} are needed.")
+    return UsableCells(roles, weakly_perturbed, empty=int((roles == DROPPED).sum()) - weakly_perturbed)
+
+
+class Skip(Enum):
+    """Why a gene takes no part."""
+
+    NOT_ASKED_FOR = auto()
+    FEW_KNOCKDOWN_CELLS = auto()
+    MISSING_VALUES = auto()
+    RARELY_DETECTED = auto()
+    CONSTANT = auto()
+
+    def sentence(self, settings: Settings, least_detection: float) -> str:
+        wording = {
+            Skip.NOT_ASKED_FOR: "not among --genes",
+            Skip.FEW_KNOCKDOWN_CELLS: f"knocked down in no more than {settings.knockdown_cells_above} cells",
+            Skip.MISSING_VALUES: "has missing or infinite values",
+            Skip.RARELY_DETECTED: f"detected in less than {100 * least_detection:g}% of the controls",
+            Skip.CONSTANT: "constant in the controls",
+        }
+        return wording[self]
+
+
+@dataclass(frozen=True)
+class Counts:
+    """The sizes that a summary reports. `cells` and `genes` are those left by CausalBench's steps."""
+
+    input_cells: int
+    input_genes: int
+    cells: int
+    genes: int
+    controls: int
+    screened_genes: int
+    knockdown_cells_of_screened_genes: int
+    unmeasured_target_cells: int
+    failed_knockdown_cells: int
+
+
+@dataclass(frozen=True)
+class Participants:
+    """Who takes part. `rows` lists the controls, then each gene's knockdown cells, which end at `stops`."""
+
+    genes: Array
+    skipped: dict[int, Skip]
+    rows: Array
+    stops: Array
+    size_factors: Array
+    counts: Counts
+
+
+def _skipped_genes(
+    experiment: Experiment, settings: Settings, least_detection: float, scan: GeneScan, few_cells: Array
+) -> dict[int, Skip]:
+    """Each gene that takes no part, with the first reason that applies."""
+    not_asked_for = np.zeros(len(few_cells), bool)
+    if settings.genes:
+        not_asked_for[:] = True
+        not_asked_for[experiment.indices_of(settings.genes, "--genes")] = False
+    applies_to = {
+        Skip.NOT_ASKED_FOR: not_asked_for,
+        Skip.FEW_KNOCKDOWN_CELLS: few_cells,
+        Skip.MISSING_VALUES: scan.missing,
+        Skip.RARELY_DETECTED: scan.detection < least_detection,
+        Skip.CONSTANT: scan.constant,
+    }
+    skipped: dict[int, Skip] = {}
+    for reason, applies in applies_to.items():
+        for gene in np.flatnonzero(applies).tolist():
+            skipped.setdefault(gene, reason)
+    if len(few_cells) - len(skipped) < 2:
+        tally = Counter(skipped.values()).most_common()
+        reasons = ", ".join(f"{count:,} {reason.sentence(settings, least_detection)}" for reason, count in tally)
+        second_best = np.floor(np.sort(scan.detection)[-2] * 1000) / 1000
+        raise InputError(
+            f"Fewer than two genes can take part ({reasons}); widen --genes or lower --min-detection, "
+            f"for which the second best gene has {second_best:g}."
+        )
+    return skipped
+
+
+def choose_participants(
+    experiment: Experiment, settings: Settings, least_detection: float, roles: Array, totals: Array, scan: GeneScan
+) -> Participants:
+    """Steps b to d of CausalBench where asked for, then the genes that are detected well enough."""
+    input_cells, input_genes = experiment.values.shape
+    roles = roles.copy()
+    roles[scan.escaped_cells] = DROPPED
+    knockdown_cells = np.bincount(roles[roles >= 0], minlength=input_genes)
+    few_cells = np.zeros(input_genes, bool)
+    if settings.knockdown_cells_above is not None:
+        few_cells = knockdown_cells <= settings.knockdown_cells_above
+    skipped = _skipped_genes(experiment, settings, least_detection, scan, few_cells)
+    genes = np.array([gene for gene in range(input_genes) if gene not in skipped], int)
+
+    controls = np.flatnonzero(roles == CONTROL)
+    treated = np.flatnonzero(np.isin(roles, genes))
+    treated = treated[np.argsort(roles[treated], kind="stable")]
+    rows = np.concatenate([controls, treated])
+    stops = len(controls) + np.cumsum([0, *knockdown_cells[genes]])
+    size_factors = np.ones(len(rows))
+    if experiment.is_counts:
+        # Step c, as scanpy's normalize_total: each cell is scaled to the median total of the cells that remain.
+        size_factors = totals[rows] / np.median(totals[roles != DROPPED])
+    counts = Counts(
+        input_cells=input_cells,
+        input_genes=input_genes,
+        cells=int((roles != DROPPED).sum()),
+        genes=int((~few_cells).sum()),
+        controls=len(controls),
+        screened_genes=len(genes),
+        knockdown_cells_of_screened_genes=len(treated),
+        unmeasured_target_cells=int((roles == UNMEASURED).sum()),
+        failed_knockdown_cells=len(scan.escaped_cells),
+    )
+    return Participants(genes, skipped, rows, stops, size_factors, counts)

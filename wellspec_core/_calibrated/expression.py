@@ -1,0 +1,79 @@
+"""The scales on which the calibrated method sees gene expression, and what it cannot judge."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from wellspec_core._checks import Array
+from wellspec_core._method import Expression, Sample
+from wellspec_core._random import random_stream
+from wellspec_core._reasons import LEAST_MEDIAN_COUNT, MOST_DEPTH_SHARE, MOST_ZEROS, Reason, ReasonCode
+from wellspec_core._regression.covariates import Covariates
+
+_PSEUDO_COUNT = 0.5
+# A count is spread over most of the way to the next, which breaks its ties and keeps its log finite.
+_LEAST_JITTER, _JITTER_WIDTH = 0.05, 0.9
+# Zeros of normalised values are spread over the gap below the smallest values that were seen.
+_GAP_QUANTILE = 0.05
+
+
+def adjusted_expression(values: Array, covariates: Covariates, *, is_counts: bool) -> Array:
+    """The controls' log counts, or normalised values, less their trends in the covariates."""
+    if is_counts:
+        values = np.log(values + _PSEUDO_COUNT)
+    return covariates.adjustment.of_controls(values)
+
+
+def tie_draws(seed: int, gene: str, group: str, cells: int) -> Array:
+    """Uniform draws for `untied` that follow the gene's name and the group of cells."""
+    return random_stream(seed, "jitter", gene, group).random(cells)
+
+
+def untied(values: Array, controls: Array, draws: Array, *, is_counts: bool) -> Array:
+    """One gene's log counts, or normalised values, with their ties spread out at random."""
+    if is_counts:
+        return np.log(values + _LEAST_JITTER + _JITTER_WIDTH * draws)
+    if controls.min() < 0:  # Scaled values have no heap at zero.
+        return values
+    gap = np.quantile(controls[controls > 0], _GAP_QUANTILE)
+    return np.where(values == 0, (draws - 0.5) * gap, values)
+
+
+def _limit(values: Array, gene: str, expression: Expression) -> Reason | None:
+    if expression.is_counts and np.median(values) < LEAST_MEDIAN_COUNT:
+        return Reason(ReasonCode.LOW_COUNTS, gene)
+    if values.min() == 0 and np.mean(values == 0) > MOST_ZEROS:
+        return Reason(ReasonCode.MANY_ZEROS, gene)
+    if expression.totals is not None and np.mean(values / expression.totals) > MOST_DEPTH_SHARE:
+        return Reason(ReasonCode.DOMINATES_DEPTH, gene)
+    return None
+
+
+@dataclass(frozen=True)
+class Variables:
+    """A sample as the tests see it: a column for each predictor and then the target.
+
+    `counting_noise` is each value's variance from counting. `limits` say why a column can support no verdict.
+    """
+
+    values: Array
+    covariates: Covariates
+    counting_noise: Array | None
+    limits: list[Reason | None]
+
+
+def as_variables(sample: Sample) -> Variables:
+    """Spread out the ties of gene expression and adjust it. Other values stay as they are."""
+    raw = np.column_stack([sample.x, sample.y])
+    cells, count = raw.shape
+    expression = sample.expression
+    if expression is None:
+        return Variables(raw, Covariates.none(cells), None, [None] * count)
+    columns, limits = [], []
+    for values, gene in zip(raw.T, expression.names, strict=True):
+        draws = tie_draws(expression.seed, gene, "controls", cells)
+        columns.append(untied(values, values, draws, is_counts=expression.is_counts))
+        limits.append(_limit(values, gene, expression))
+    adjusted = expression.covariates.adjustment.of_controls(np.column_stack(columns))
+    counting_noise = 1 / (raw + _PSEUDO_COUNT) if expression.is_counts else None
+    return Variables(adjusted, expression.covariates, counting_noise, limits)

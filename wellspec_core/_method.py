@@ -1,0 +1,93 @@
+"""What a method is given, and what it must do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+from wellspec_core._checks import Array
+from wellspec_core._noise_models import NoiseModel
+from wellspec_core._random import derive_seed
+from wellspec_core._regression.covariates import Covariates
+from wellspec_core._regression.regressor import Regressor
+from wellspec_core._verdicts import Evidence
+
+
+@dataclass(frozen=True)
+class Expression:
+    """Says that a sample's values are gene expression, and what is known of its cells.
+
+    `names` has the predictors' names and then the target's; with `seed` they fix how ties are spread out.
+    `totals` is each cell's depth, if that is a sum which includes these genes.
+    """
+
+    names: Sequence[str]
+    covariates: Covariates
+    is_counts: bool
+    totals: Array | None
+    seed: int
+
+
+@dataclass(frozen=True)
+class Sample:
+    """One target and its predictors, with a row per cell. Without `expression` the values are taken as they are."""
+
+    x: Array
+    y: Array
+    expression: Expression | None = None
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How to fit and test. `search` looks for the largest subset of the predictors that passes."""
+
+    model: NoiseModel
+    regressor: Regressor | None  # None is the method's own
+    splits: int
+    seed: int
+    search: bool = False
+
+
+@dataclass(frozen=True)
+class Blanket:
+    """The columns selected for a target, in order, with the score after each.
+
+    `subsamples` says, for each of them, in which half samples it was selected again; None if the method draws none.
+    """
+
+    selected: list[int]
+    scores: list[float]
+    subsamples: list[list[bool]] | None = None
+
+
+class BlanketSearch(Protocol):
+    """Finds the blanket of any of the columns that it was made with."""
+
+    def __call__(self, target: int, /) -> Blanket: ...
+
+
+class Method(ABC):
+    """The statistics of a method."""
+
+    name: str
+    evidence_type: type
+    effect_regressor: Regressor
+    #: The arguments of `assess` that mean nothing to this method.
+    foreign_arguments: tuple[str, ...]
+
+    @abstractmethod
+    def blanket_search(self, columns: Array, seed: int, genes_screened: int) -> BlanketSearch:
+        """A search among `columns`, genes by cells, which may be a shortlist of the genes screened."""
+
+    @abstractmethod
+    def gather(self, sample: Sample, options: FitOptions) -> Evidence:
+        """The evidence on every predictor."""
+
+    @abstractmethod
+    def global_p(self, sample: Sample, options: FitOptions) -> float:
+        """One global test of the model with every predictor, and nothing else."""
+
+
+def target_seed(seed: int, name: str) -> int:
+    """The seed of a target's splits and fits, which follows its name and not its position."""
+    return derive_seed(seed, "target", name)
