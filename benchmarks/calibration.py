@@ -5,6 +5,7 @@ python -m benchmarks.calibration [SECTION ...]. Seed 0 was used to develop the m
 
 import os
 import sys
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -19,17 +20,17 @@ import wellspec
 import wellspec_core as core
 from wellspec._compute.jobs import WORKER_CONFIG
 from wellspec._simulation.simulator import true_relation
-from wellspec_core._calibrated.evidence import calibrated_evidence, calibrated_global_p
-from wellspec_core._noise_models import NOISE_MODELS
+from wellspec_core import Covariates
+from wellspec_core._calibrated.expression import as_variables
+from wellspec_core._calibrated.method import evidence_from, global_p_from
 from wellspec_core._random import random_stream
-from wellspec_core._regression.design import Adjustment, Covariates
 from wellspec_core.studies import ADDITIVE_TRUTH, additive_study, chain
 
 SEED = int(os.environ.get("WELLSPEC_CALIBRATION_SEED", 2024))
 DATA = Path(__file__).parents[2] / "shared/data"
 FILES = {"RPE1": "replogle_rpe1_10genes", "TAP-seq": "schraivogel_tapseq", "Sachs": "sachs_2005"}
 METHODS = ("paper", "calibrated")
-OPTIONS = {"model": NOISE_MODELS["additive"], "regressor": None, "seed": SEED}
+OPTIONS = core.FitOptions(core.as_noise_model("additive"), regressor=None, splits=1, seed=SEED)
 
 
 def show(title, rows):
@@ -54,11 +55,12 @@ def counts_of(values, median, generator):
     return generator.poisson(median * depth[:, None] * np.exp(0.5 * stats.zscore(values))), depth
 
 
-def as_the_screen_does(counts, covariates, generator, correct=True, jitter=0.9):
-    """The calibrated method's arguments for the last column on the others, with parts that can be switched off."""
-    values = Adjustment(covariates).of_controls(np.log(counts + 0.5 + jitter * (generator.random(counts.shape) - 0.5)))
-    noise = 1 / (counts + 0.5) if correct else None
-    return {"x": values[:, :-1], "y": values[:, -1], "covariates": covariates, "counting_noise": noise, **OPTIONS}
+def as_the_screen_does(counts, covariates, generator, correct=True):
+    """The calibrated method's view of the counts, with no limit on them, and optionally no counting correction."""
+    names = [str(column) for column in range(counts.shape[1])]
+    expression = core.Expression(names, covariates, is_counts=True, totals=None, seed=int(generator.integers(2**32)))
+    variables = as_variables(core.Sample(counts[:, :-1], counts[:, -1], expression))
+    return replace(variables, limits=[None] * len(names), counting_noise=variables.counting_noise if correct else None)
 
 
 def rates(passes, truth):
@@ -81,11 +83,10 @@ def shuffled_tests(trial):
         for column in chosen.T:
             column[np.argsort(stratum, kind="stable")] = column[np.lexsort((generator.random(len(column)), stratum))]
         found = {
-            name: calibrated_global_p(**as_the_screen_does(chosen, covariates, generator, **parts))
+            name: global_p_from(as_the_screen_does(chosen, covariates, generator, **parts), OPTIONS)
             for name, parts in {
                 "calibrated": {},
                 "without the counting correction": {"correct": False},
-                "without that or jitter": {"correct": False, "jitter": 0},
             }.items()
         }
         if at == trial % 4:
@@ -133,8 +134,8 @@ def counts_setup(median, n, setup):
     for observed, truth in ADDITIVE_TRUTH.items():
         arguments = partial(as_the_screen_does, counts[:, [*observed, 5]], covariates, generator)
         if truth.all() or setup < 5:
-            result = calibrated_evidence(**arguments(), splits=1).decide(0.05, 0.01)
-            plain = calibrated_global_p(**arguments(correct=False)) if truth.all() else np.nan
+            result = evidence_from(arguments(), OPTIONS).decide(0.05, 0.01)
+            plain = global_p_from(arguments(correct=False), OPTIONS) if truth.all() else np.nan
             rows.append((truth, result.well_specified, result.p_value, plain, result.verdicts == "well_specified"))
     return rows
 

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from wellspec import pl
-    from wellspec._results.result import Result, load
     from wellspec._api import screen
+    from wellspec._results.result import Result, load
     from wellspec._simulation.simulator import simulate
     from wellspec.errors import InputError, RunError
 

@@ -57,9 +57,7 @@ def _fit(result: Result, target: str, predictor: str, ax: Axes | None, *, about_
     else:
         line, cells, shown = median, spread[3 * BINS :], f"Residual of {target}"
     ax = _axes(ax)
-    ax.fill_between(
-        x[:BINS], low, high, color=colour, alpha=0.15, linewidth=0, label="middle 80% of controls"
-    )
+    ax.fill_between(x[:BINS], low, high, color=colour, alpha=0.15, linewidth=0, label="middle 80% of controls")
     ax.scatter(x[BINS:], cells, s=5, color="#555566", alpha=0.5, linewidths=0)
     ax.plot(x[:BINS], line, color=colour, linewidth=2)
     scale = expression_scale(result.summary)
@@ -130,9 +128,13 @@ def network(result: Result, gene: str, *, ax: Axes | None = None) -> Axes:
     }
     for edge in result.edges[result.edges["target"].isin(place) & result.edges["predictor"].isin(place)].itertuples():
         arrow = {
-            "arrowstyle": "-|>", "connectionstyle": "arc3,rad=0.12", "color": VERDICT_COLOURS[edge.verdict],
-            "linestyle": _DASHES[edge.verdict], "linewidth": 1 + min(abs(np.nan_to_num(edge.effect)), 2),
-            "patchA": boxes[edge.predictor], "patchB": boxes[edge.target],
+            "arrowstyle": "-|>",
+            "connectionstyle": "arc3,rad=0.12",
+            "color": VERDICT_COLOURS[edge.verdict],
+            "linestyle": _DASHES[edge.verdict],
+            "linewidth": 1 + min(abs(np.nan_to_num(edge.effect)), 2),
+            "patchA": boxes[edge.predictor],
+            "patchB": boxes[edge.target],
         }
         ax.annotate("", place[edge.target], place[edge.predictor], arrowprops=arrow)
     keys = [Line2D([], [], color=VERDICT_COLOURS[v], linestyle=dashes, label=words(v)) for v, dashes in _DASHES.items()]

@@ -1,3 +1,4 @@
+import inspect
 import subprocess
 import sys
 
@@ -5,10 +6,13 @@ import anndata
 import matplotlib.pyplot as plt
 import networkx
 import numpy as np
+import pandas as pd
 import pytest
 
 import wellspec
+import wellspec_core as core
 from helpers import tables
+from wellspec._config.settings import Settings
 from wellspec._stages.sketches import pack, unpack
 
 
@@ -95,3 +99,28 @@ def test_kernels_are_cached_where_neither_the_install_nor_home_is_writable(tmp_p
         subprocess.check_output([sys.executable, tmp_path / "kernel.py"], env=environment, text=True) for _ in range(2)
     ]
     assert runs == ["4 0\n", "4 1\n"]
+
+
+def test_the_signature_spells_out_the_settings(small_file):
+    parameters = list(inspect.signature(wellspec.screen).parameters)
+    assert parameters == ["adata_or_path", "out", "client", "input", *Settings.model_fields, "other_spellings"]
+    with pytest.raises(wellspec.InputError, match="did you mean 'splits'"):
+        wellspec.screen(small_file, split=3)
+
+
+def test_assess_runs_the_default_method_as_the_screen_does(small, finished):
+    controls = small[small.obs["perturbation"] == "non-targeting"]
+    depth = controls.obs["UMI_count"].to_numpy()
+    batches = pd.get_dummies(controls.obs["batch"], drop_first=True).to_numpy(float)
+    options = {"covariates": core.Covariates(np.log(depth)[:, None], batches), "counts": True, "totals": depth}
+    counts = controls.to_df()
+    for target, edges in wellspec.load(finished).edges.groupby("target"):
+        names = [*edges["predictor"], target]
+        by_hand = core.assess(
+            counts[names[:-1]], counts[target], method="calibrated", search=True, names=names, splits=2, **options
+        )
+        assert by_hand.verdicts.tolist() == edges["verdict"].tolist()
+        assert by_hand.reasons == edges["reason"].tolist()
+        np.testing.assert_allclose(by_hand.predictor_p, edges["predictor_p"], rtol=1e-3)
+    with pytest.raises(ValueError, match="counts applies to method='calibrated' only"):
+        core.assess(counts["G1"], counts["G2"], counts=True)

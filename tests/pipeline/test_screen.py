@@ -164,8 +164,8 @@ def test_the_null_shuffle_keeps_depth_and_batch_and_parts_every_cell():
     assert (batch == batch[origin].T).all()
     assert np.corrcoef(depth[origin].T).min() > 0.98
     assert (np.diff(np.sort(origin), axis=1) > 0).all()
-    assert summarise_null([0.01] * 2 + [0.5] * 18, 0.05)["passed"]
-    assert not summarise_null([0.01] * 6 + [0.5] * 14, 0.05)["passed"]
+    assert summarise_null([0.01] * 2 + [0.5] * 18, 0.05).passed
+    assert not summarise_null([0.01] * 6 + [0.5] * 14, 0.05).passed
 
 
 @needs_data

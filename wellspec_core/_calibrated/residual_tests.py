@@ -17,7 +17,8 @@ from scipy.stats import rankdata
 from wellspec_core._checks import Array
 from wellspec_core._noise_models import NoiseModel
 from wellspec_core._random import random_stream
-from wellspec_core._regression.design import Covariates, Design
+from wellspec_core._regression.covariates import Covariates
+from wellspec_core._regression.design import Design
 from wellspec_core._regression.regressor import Regressor, random_halves
 
 _FREQUENCIES = np.array([0.6, 1.2, 2.0])[:, None]  # of the residual's sines and cosines, per standard deviation

@@ -17,7 +17,7 @@ from wellspec._compute.cluster import Workers, check_computing, check_worker
 from wellspec._compute.progress import Progress
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import Folder, claim
-from wellspec._storage.store import DamagedCache, Matrix, Records
+from wellspec._storage.nodes import DamagedCache, Matrix, Records
 from wellspec.errors import InputError, RunError, one_line
 
 #: With a file a task, this keeps the stages of 8,000 genes well under 20,000 files.

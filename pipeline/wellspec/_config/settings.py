@@ -52,8 +52,12 @@ class Settings(BaseModel):
     decimal: Literal[".", ","] | None = _option(None, "input", ".|,", "The decimal mark of a text table.")
 
     min_detection: float | None = _option(
-        None, "genes and cells", "SHARE",
-        "The least share of controls in which a gene is detected: 1 for paper and 0.05 for calibrated.", ge=0, le=1,
+        None,
+        "genes and cells",
+        "SHARE",
+        "The least share of controls in which a gene is detected: 1 for paper and 0.05 for calibrated.",
+        ge=0,
+        le=1,
     )
     genes: SomeNames | None = _option(None, "genes and cells", "A,B", "Only these genes take part.")
     targets: SomeNames | None = _option(None, "genes and cells", "A,B", "Only these genes are assessed.")
@@ -64,8 +68,12 @@ class Settings(BaseModel):
         "TabB_K562_day6_summary_stat", "genes and cells", "SHEET", "The sheet of that table."
     )
     knockdown_quantile: float | None = _option(
-        None, "genes and cells", "Q",
-        "Keep a perturbed cell only if its target's count is at most this quantile of the controls'.", ge=0, le=1,
+        None,
+        "genes and cells",
+        "Q",
+        "Keep a perturbed cell only if its target's count is at most this quantile of the controls'.",
+        ge=0,
+        le=1,
     )
     knockdown_cells_above: int | None = _option(
         None, "genes and cells", "N", "Keep only the genes knocked down in more than N cells.", ge=0

@@ -25,9 +25,13 @@ class TargetRow:
     status: str = _column("assessed, no_predictors, skipped or failed.")
     reason: str = _column("Why the gene was not assessed.")
     n_predictors: int | None = _column("How many genes it selects that also select it.")
-    blanket_agreement: float | None = _column("Intersection over union of the genes it selects and those that select it.")
+    blanket_agreement: float | None = _column(
+        "Intersection over union of the genes it selects and those that select it."
+    )
     global_p: float | None = _column("The global test of the model with all its predictors. Small means misspecified.")
-    nonpositive_variance: float | None = _column("Location-scale model: the share of fitted variances that were not positive.")
+    nonpositive_variance: float | None = _column(
+        "Location-scale model: the share of fitted variances that were not positive."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,16 +42,27 @@ class EdgeRow:
     predictor: str = _column("The gene that it is regressed on.")
     verdict: str = _column("well_specified, not_well_specified or inconclusive.")
     reason: str = _column("Calibrated: why the verdict is not well_specified.")
-    effect: float | None = _column("The fitted change in the target, in its standard deviations, as the predictor moves from its 10th to its " "90th percentile, averaged over the controls. Empty where those percentiles are equal.")
+    effect: float | None = _column(
+        "The fitted change in the target, in its standard deviations, as the predictor moves from its 10th to its "
+        "90th percentile, averaged over the controls. Empty where those percentiles are equal."
+    )
     adjusted_for: str = _column("The other predictors in the model behind the effect and verdict, joined by |.")
-    score: float | None = _column("Calibrated: for follow-up, |effect| times stability times the evidence for this direction.")
+    score: float | None = _column(
+        "Calibrated: for follow-up, |effect| times stability times the evidence for this direction."
+    )
     rank: int | None = _column("Calibrated: the edge's place by score in this run, from 1. It ignores the verdict.")
-    stability: float | None = _column("Calibrated: the share of 20 half samples in which the two genes select each other.")
+    stability: float | None = _column(
+        "Calibrated: the share of 20 half samples in which the two genes select each other."
+    )
     global_p: float | None = _column("The global test of the model that gave this verdict.")
     selected_count: int | None = _column("In how many half samples the residual was found to depend on the predictor.")
     n_fits: int | None = _column("The number of half samples: twice --splits.")
-    proportion_p: float | None = _column("Paper: the proportion test, run if the model is rejected and the count is below the mean.")
-    predictor_p: float | None = _column("Calibrated: the test that the residual is independent of it, given the others.")
+    proportion_p: float | None = _column(
+        "Paper: the proportion test, run if the model is rejected and the count is below the mean."
+    )
+    predictor_p: float | None = _column(
+        "Calibrated: the test that the residual is independent of it, given the others."
+    )
     predictor_q: float | None = _column("predictor_p after Benjamini-Hochberg over the run's edges.")
     direction_p: float | None = _column("Calibrated: the same test with the edge reversed, times subsets_tried.")
     subsets_tried: int | None = _column("Calibrated: how many subsets of the predictors the search tested.")
@@ -55,8 +70,12 @@ class EdgeRow:
     reverse_p: float | None = _column("Mann-Whitney test of the predictor, target knocked down against controls.")
     forward_q: float | None = _column("forward_p after Benjamini-Hochberg over the run's edges.")
     reverse_q: float | None = _column("reverse_p after Benjamini-Hochberg over the run's edges.")
-    relative_bias: float | None = _column("The model's mean error under the predictor's knockdown, over the target's mean in controls.")
-    predicted_shift: float | None = _column("The target's mean change under that knockdown that the model predicts, log-normalised.")
+    relative_bias: float | None = _column(
+        "The model's mean error under the predictor's knockdown, over the target's mean in controls."
+    )
+    predicted_shift: float | None = _column(
+        "The target's mean change under that knockdown that the model predicts, log-normalised."
+    )
     observed_shift: float | None = _column("The change that was observed, on the same scale.")
     outside_support: float | None = _column("The share of those knockdown cells for which the model extrapolates.")
     n_controls: int | None = _column("Control cells.")
@@ -71,7 +90,9 @@ class BlanketRow:
     target: str = _column("The gene whose blanket this is.")
     gene: str = _column("A gene selected for it.")
     rank: int | None = _column("The order of selection, from 1.")
-    score: float | None = _column("After that step: FOCI's dependence (paper) or the share of variance explained (calibrated).")
+    score: float | None = _column(
+        "After that step: FOCI's dependence (paper) or the share of variance explained (calibrated)."
+    )
     mutual: bool | None = _column("Whether the gene selects the target too.")
 
 

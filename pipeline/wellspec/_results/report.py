@@ -9,16 +9,28 @@ from typing import Any
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from wellspec._methods import SCREEN_METHODS
 from wellspec._results.columns import TABLES, VERDICT_MEANING
 from wellspec._results.result import Result, load
 from wellspec._results.wording import VERDICT_COLOURS, expression_scale, null_check_detail, null_check_outcome, words
-from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.sketches import BINS, POINTS, Packed
 from wellspec._storage.folder import claim
 
 _EDGE_COLUMNS = [
-    "target", "predictor", "verdict", "reason", "adjusted_for", "effect", "rank", "stability", "global_p",
-    "selected_count", "forward_p", "reverse_p", "n_forward", "n_reverse",
+    "target",
+    "predictor",
+    "verdict",
+    "reason",
+    "adjusted_for",
+    "effect",
+    "rank",
+    "stability",
+    "global_p",
+    "selected_count",
+    "forward_p",
+    "reverse_p",
+    "n_forward",
+    "n_reverse",
 ]
 _TARGET_COLUMNS = ["gene", "status", "reason", "blanket_agreement", "global_p"]
 _BYTES_FOR_CELLS = 6e6  # Large screens show fewer sampled cells per plot; the curves and bands still use them all.

@@ -10,11 +10,11 @@ from typing import Any, TypedDict
 import pandas as pd
 
 from wellspec._results.csv_files import read_csv
+from wellspec._results.exports import annotate, write_graphml
 from wellspec._results.findings import Findings
 from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
 from wellspec._results.tables import blankets_table, edges_table, targets_table
 from wellspec._results.wording import describe
-from wellspec._results.exports import annotate, write_graphml
 from wellspec._stages.edge_checks import EdgeCheck
 from wellspec._stages.migrations import earlier_checks
 from wellspec._stages.sketches import Packed

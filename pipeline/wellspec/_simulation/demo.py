@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from wellspec._api import screen
 from wellspec._results.result import Result
 from wellspec._results.wording import words
-from wellspec._api import screen
 from wellspec._simulation.simulator import simulate, true_relation
 from wellspec._storage.folder import claim
 from wellspec_core import VERDICTS

@@ -8,10 +8,11 @@ from typing import Any
 
 from wellspec._compute.graph import Runner, running
 from wellspec._config.settings import Settings, validated
-from wellspec._methods.presets import check_regressor
 from wellspec._simulation.study_figure import figure
 from wellspec._simulation.study_results import rate_curves, runs_table, study_table
-from wellspec._storage.store import REVISION, Records, Store
+from wellspec._stages.context import check_regressor
+from wellspec._storage.nodes import Records
+from wellspec._storage.store import REVISION, Store
 from wellspec.errors import InputError, RunError
 from wellspec_core import Array, BoostedTrees, assess, derive_seed, single_split_foci
 from wellspec_core.studies import (

@@ -3,10 +3,8 @@ import pytest
 from scipy import stats
 
 import wellspec_core as core
-from wellspec_core._calibrated.evidence import calibrated_evidence
 from wellspec_core._calibrated.residual_tests import weighted_chi_square_log_tail
 from wellspec_core._calibrated.stepwise import StepwiseCandidates
-from wellspec_core._noise_models import NOISE_MODELS
 from wellspec_core.studies import additive_study, chain
 
 
@@ -51,8 +49,7 @@ def test_few_cells_are_inconclusive():
 
 def test_the_search_drops_the_child_and_keeps_its_row():
     x = chain(6000)
-    options = {"model": NOISE_MODELS["additive"], "regressor": None, "splits": 1, "seed": 0}
-    evidence = calibrated_evidence(x[:, [1, 3]], x[:, 2], search=True, **options)
+    evidence = core.assess(x[:, [1, 3]], x[:, 2], method="calibrated", search=True, splits=1).evidence
     assert (evidence.model_of(0), evidence.model_of(1)) == ([0], [0, 1])
     assert evidence.decide(0.05, 0.01).verdicts.tolist() == ["well_specified", "not_well_specified"]
 
