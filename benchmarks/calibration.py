@@ -18,7 +18,7 @@ from scipy import stats
 
 import wellspec
 import wellspec_core as core
-from wellspec._compute.jobs import WORKER_CONFIG
+from wellspec._compute.worker_config import WORKER_CONFIG
 from wellspec._simulation.simulator import true_relation
 from wellspec_core import Covariates
 from wellspec_core._calibrated.expression import as_variables

@@ -6,7 +6,7 @@ from distributed import Client, LocalCluster, Security
 
 import wellspec
 from wellspec._cli import main
-from wellspec._compute.jobs import WORKER_CONFIG
+from wellspec._compute.worker_config import WORKER_CONFIG
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,9 @@
-"""Turns a stage's missing items into Dask tasks. Tasks carry paths and indices, and return only their failures."""
+"""Turns a stage's missing items into Dask tasks, which carry only paths and indices, and retries those that fail."""
+
+from __future__ import annotations
 
 import errno
+import math
 import queue
 import uuid
 from collections import Counter
@@ -8,52 +11,190 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
-
-from threadpoolctl import threadpool_limits
+from typing import TYPE_CHECKING, TypeVar
 
 from wellspec import __version__
-from wellspec._compute.cluster import Workers, check_computing, check_worker
+from wellspec._compute.cluster import Workers, check_computing
 from wellspec._compute.progress import Progress
+from wellspec._compute.tasks import Failure, Failures, Outcome, Task, compute_pieces, compute_records, run_on_worker
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import Folder, claim
-from wellspec._storage.nodes import DamagedCache, Matrix, Records
-from wellspec.errors import InputError, RunError, one_line
+from wellspec._storage.store import DamagedCache, Matrix, Records
+from wellspec.errors import RunError
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 #: With a file a task, this keeps the stages of 8,000 genes well under 20,000 files.
 MOST_TASKS = 4000
-_Task = Callable[[list[int]], dict[int, str]]
-_T = TypeVar("_T")
-_WORKER_DIED = "its worker died, most likely out of memory"
+#: Small runs get smaller batches than asked for, so that every worker has something to do.
+_FEWEST_TASKS = 16
+#: The same damage coming back more often than this is the disk's fault, and recomputing will not end.
+_MOST_REPAIRS = 3
+#: How long to wait for a task before seeing to the workers and the progress bars again.
+_POLL_SECONDS = 0.5
+#: A finished task's answer is a few bytes, so one that takes longer has been lost with its worker.
+_ANSWER_TIMEOUT_SECONDS = 2
+_WORKER_DIED = Failure("its worker died, most likely out of memory", worker_died=True)
+
+_Record = TypeVar("_Record")
+_Result = TypeVar("_Result")
 
 
-def _compute_records(records: Records, compute: Callable[[int], Any], items: list[int]) -> dict[int, str]:
-    done, failures = {}, {}
-    for item in items:
-        try:
-            done[item] = compute(item)
-        except (DamagedCache, InputError, OSError):
-            raise
-        except Exception as error:
-            failures[item] = one_line(error)
-    records.write(done)
-    return failures
+def _batch_size(item_count: int, preferred_size: int) -> int:
+    """The size nearest to the preferred one that makes neither too few tasks nor too many."""
+    largest = item_count // _FEWEST_TASKS
+    smallest = math.ceil(item_count / MOST_TASKS)
+    return max(min(preferred_size, largest), smallest, 1)
 
 
-def _compute_pieces(compute: Callable[[list[int]], None], items: list[int]) -> dict[int, str]:
-    compute(items)
-    return {}
+def _in_batches(items: list[int], size: int) -> list[list[int]]:
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
-def _on_worker(task: _Task, items: list[int], store: Path, version: str) -> tuple[dict[int, str], Exception | None]:
-    """Expected errors are returned, not raised, so that the worker logs no traceback for them."""
+def _require_success(stage: str, reason_by_item: dict[int, str]) -> None:
+    if reason_by_item:
+        first_reason = next(iter(reason_by_item.values()))
+        raise RunError(f"The {stage} stage failed: {first_reason}.")
+
+
+def _outcome_of(future: Future, batch: list[int]) -> Outcome | None:
+    """A finished task's outcome; None if its worker left with the answer, in which case Dask runs it again."""
+    from distributed import KilledWorker
+
+    if future.status == "cancelled":
+        raise RunError("The Dask scheduler went away; run the same command to resume.")
     try:
-        check_worker(store, version)  # Also here, since workers may join at any time.
-        # One thread, on a user's own workers too: it avoids oversubscription and keeps sums in one order.
-        with threadpool_limits(1):
-            return task(items), None
-    except (DamagedCache, InputError, RunError, OSError) as error:
-        return {}, error
+        return future.result(timeout=_ANSWER_TIMEOUT_SECONDS)
+    except KilledWorker:
+        return Outcome(failures=dict.fromkeys(batch, _WORKER_DIED))
+    except TimeoutError:
+        return None
+
+
+class Runner:
+    """Computes what the store lacks. Workers start only when the first task needs them."""
+
+    def __init__(self, store: Path, workers: Workers, progress: Progress) -> None:
+        self._store = store
+        self._workers = workers
+        self.progress = progress
+
+    def fill_matrix(
+        self, stage: str, matrix: Matrix, compute: Callable[[list[int]], None], *, in_one_task: bool = False
+    ) -> None:
+        """Have `compute` write the matrix's missing pieces."""
+        missing = matrix.missing()
+        if in_one_task and missing:
+            batches = [missing]
+        else:
+            batches = _in_batches(missing, size=1)
+        task = partial(compute_pieces, compute)
+        reason_by_piece = self._run_stage(stage, task, batches, total=len(matrix.pieces), name=str)
+        _require_success(stage, reason_by_piece)
+
+    def fill_records(
+        self,
+        stage: str,
+        records: Records,
+        compute: Callable[[int], _Record],
+        items: Sequence[int],
+        *,
+        batch: int = 1,
+        name: Callable[[int], str] = str,
+    ) -> dict[int, str]:
+        """Store `compute(item)` for each item that has no record. Returns why those that kept failing did."""
+        missing = records.missing(list(items))
+        batches = _in_batches(missing, _batch_size(len(missing), batch))
+        task = partial(compute_records, records, compute)
+        return self._run_stage(stage, task, batches, total=len(items), name=name)
+
+    def all_records(self, stage: str, records: Records, compute: Callable[[int], _Record]) -> list[_Record]:
+        """Every item's record, for stages that the run cannot do without."""
+        items = list(range(records.size))
+        reason_by_item = self.fill_records(stage, records, compute, items)
+        _require_success(stage, reason_by_item)
+        return list(records.read(items).values())
+
+    def repairing(self, stages: Callable[[], _Result]) -> _Result:
+        """Go through the stages again whenever one finds, and removes, a damaged part of the cache."""
+        repair_counts: Counter[str] = Counter()
+        while True:
+            try:
+                return stages()
+            except DamagedCache as error:
+                damage = str(error)
+                repair_counts[damage] += 1
+                if repair_counts[damage] > _MOST_REPAIRS:
+                    raise RunError(f"In {self._store}, {damage} again and again; check that disk.") from None
+                self.progress.say(f"In the cache, {damage}; recomputing it.")
+
+    def _run_stage(
+        self, stage: str, task: Task, batches: list[list[int]], total: int, name: Callable[[int], str]
+    ) -> dict[int, str]:
+        """Compute the batches, which are what is missing of `total` items. Returns why items failed for good."""
+        missing_count = sum(len(batch) for batch in batches)
+        self.progress.begin(stage, total, cached=total - missing_count)
+
+        first_failures = self._run_batches(stage, task, batches)
+        failures = self._run_batches(stage, task, _in_batches(list(first_failures), size=1))
+        # A dying worker takes its queued tasks with it, so each suspect gets a last try with no neighbour.
+        suspects = [item for item, failure in failures.items() if failure.worker_died]
+        for item in suspects:
+            del failures[item]
+            failures |= self._run_batches(stage, task, [[item]])
+
+        reason_by_item = {item: failure.reason for item, failure in failures.items()}
+        self.progress.advance(failed={name(item): reason for item, reason in reason_by_item.items()})
+        self.progress.log_stage()
+        return reason_by_item
+
+    def _run_batches(self, stage: str, task: Task, batches: list[list[int]]) -> Failures:
+        """Try each batch once. The failures come back in the order of their items."""
+        if not batches:
+            return {}
+        pending = self._submit(stage, task, batches)
+        try:
+            failures = self._collect(pending)
+        finally:
+            for future in pending:
+                future.release()
+        return {item: failures[item] for item in sorted(failures)}
+
+    def _submit(self, stage: str, task: Task, batches: list[list[int]]) -> dict[Future, list[int]]:
+        # A new token each time, or Dask would answer a retry with the failure that it remembers.
+        token = uuid.uuid4().hex
+        prefix = stage.replace(" ", "_")
+        keys = [f"{prefix}-{token}-{position}" for position in range(len(batches))]
+        checked_task = partial(run_on_worker, task, store=self._store, version=__version__)
+        futures = self._workers.client().map(checked_task, batches, key=keys)
+        return dict(zip(futures, batches, strict=True))
+
+    def _collect(self, pending: dict[Future, list[int]]) -> Failures:
+        """Wait for the tasks, and remove each from `pending` as it ends."""
+        finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        for future in pending:
+            future.add_done_callback(finished.put)
+
+        failures: Failures = {}
+        while pending:
+            self._workers.tend(len(pending))
+            try:
+                future = finished.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                self.progress.advance()
+                continue
+            outcome = _outcome_of(future, pending[future])
+            if outcome is None:
+                finished.put(future)
+                continue
+            if outcome.fatal_error is not None:
+                raise outcome.fatal_error
+            batch = pending.pop(future)
+            failures |= outcome.failures
+            self.progress.advance(done=len(batch) - len(outcome.failures))
+            future.release()
+        return failures
 
 
 def _explain_os_error(error: OSError, out: Path) -> RunError:
@@ -63,113 +204,9 @@ def _explain_os_error(error: OSError, out: Path) -> RunError:
     return RunError(f"A file could not be read or written ({error}); fix that and run the same command to resume.")
 
 
-class Runner:
-    """Computes what the store lacks. Workers start only when the first task needs them."""
-
-    def __init__(self, store: Path, workers: Workers, progress: Progress) -> None:
-        self._store, self._workers, self.progress = store, workers, progress
-
-    def fill_matrix(
-        self, stage: str, matrix: Matrix, compute: Callable[[list[int]], None], *, in_one_task: bool = False
-    ) -> None:
-        """Have `compute` write the matrix's missing pieces."""
-        missing = matrix.missing()
-        size = len(missing) if in_one_task else 1
-        self._require(
-            stage, self._run(stage, partial(_compute_pieces, compute), missing, len(matrix.pieces), size, str)
-        )
-
-    def fill_records(
-        self, stage: str, records: Records, compute: Callable[[int], Any], items: Sequence[int], *, batch: int = 1,
-        name: Callable[[int], str] = str,
-    ) -> dict[int, str]:  # fmt: skip
-        """Store `compute(item)` for each item that has no record. Returns why those that kept failing did."""
-        missing = records.missing(list(items))
-        # Small runs get smaller batches than asked for, so that every worker has something to do.
-        size = max(min(batch, len(missing) // 16), -(-len(missing) // MOST_TASKS))
-        return self._run(stage, partial(_compute_records, records, compute), missing, len(items), size, name)
-
-    def all_records(self, stage: str, records: Records, compute: Callable[[int], Any]) -> list[Any]:
-        """Every item's record, for stages that the run cannot do without."""
-        self._require(stage, self.fill_records(stage, records, compute, range(records.size)))
-        return list(records.read(list(range(records.size))).values())
-
-    def repairing(self, stages: Callable[[], _T]) -> _T:
-        """Go through the stages again whenever one finds, and removes, a damaged part of the cache."""
-        repairs: Counter[str] = Counter()
-        while True:
-            try:
-                return stages()
-            except DamagedCache as damage:
-                repairs[str(damage)] += 1
-                if repairs[str(damage)] > 3:
-                    raise RunError(f"In {self._store}, {damage} again and again; check that disk.") from None
-                self.progress.say(f"In the cache, {damage}; recomputing it.")
-
-    def _require(self, stage: str, failures: dict[int, str]) -> None:
-        if failures:
-            raise RunError(f"The {stage} stage failed: {next(iter(failures.values()))}.")
-
-    def _run(
-        self, stage: str, task: _Task, items: list[int], total: int, size: int, name: Callable[[int], str]
-    ) -> dict[int, str]:
-        self.progress.begin(stage, total, total - len(items))
-        size = max(size, 1)
-        failures = self._submit(stage, task, [items[at : at + size] for at in range(0, len(items), size)])
-        failures = self._submit(stage, task, [[item] for item in failures])
-        # A dying worker takes its queued tasks with it, so each suspect gets a last try with no neighbour.
-        for item in [item for item, reason in failures.items() if reason == _WORKER_DIED]:
-            del failures[item]
-            failures |= self._submit(stage, task, [[item]])
-        self.progress.advance(failed={name(item): reason for item, reason in failures.items()})
-        self.progress.log_stage()
-        return failures
-
-    def _submit(self, stage: str, task: _Task, batches: list[list[int]]) -> dict[int, str]:
-        if not batches:
-            return {}
-        from distributed import KilledWorker
-
-        client, token = self._workers.client(), uuid.uuid4().hex
-        keys = [f"{stage.replace(' ', '_')}-{token}-{at}" for at in range(len(batches))]
-        futures = client.map(partial(_on_worker, task, store=self._store, version=__version__), batches, key=keys)
-        pending = dict(zip(futures, batches, strict=True))
-        failures: dict[int, str] = {}
-        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-        for future in futures:
-            future.add_done_callback(finished.put)
-        del futures
-        try:
-            while pending:
-                self._workers.tend(len(pending))
-                try:
-                    future = finished.get(timeout=0.5)
-                except queue.Empty:
-                    self.progress.advance()
-                    continue
-                if future.status == "cancelled":
-                    raise RunError("The Dask scheduler went away; run the same command to resume.")
-                try:
-                    failed, fatal = future.result(timeout=2)
-                except KilledWorker:
-                    failed, fatal = dict.fromkeys(pending[future], _WORKER_DIED), None
-                except TimeoutError:  # Its worker left with the answer, so Dask runs the task again.
-                    finished.put(future)
-                    continue
-                if fatal is not None:
-                    raise fatal
-                failures |= failed
-                self.progress.advance(len(pending.pop(future)) - len(failed))
-                future.release()
-        finally:
-            for future in pending:
-                future.release()
-        return dict(sorted(failures.items()))
-
-
 @contextmanager
 def running(
-    out: Path, outputs: list[str], stages: list[str], settings: Settings, client: Any
+    out: Path, outputs: list[str], stages: list[str], settings: Settings, client: Client | None
 ) -> Iterator[tuple[Folder, Runner]]:
     """Claim a folder and get ready to compute in it. Leaving stops any workers that were started."""
     check_computing(settings, client)

@@ -1,6 +1,5 @@
 """Progress, shown on standard error and kept in the run's folder for `wellspec status`."""
 
-import json
 import os
 import socket
 import sys
@@ -9,80 +8,96 @@ import time
 from contextlib import suppress
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Self
 
 import psutil
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, TextColumn
+from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn
 from rich.progress import Progress as Bars
 
-from wellspec._storage.folder import PROGRESS_FILE, read_json, runs_elsewhere
-from wellspec._storage.store import Store, write_atomically
+from wellspec._compute.progress_file import RunProgress, StageProgress, read_progress, write_progress
+from wellspec._storage.folder import RUNNING, runs_elsewhere
+from wellspec._storage.store import Store
 from wellspec.errors import InputError, printable
 
-_LOG_EVERY = 60
+_FINISHED = "finished"
+#: A line a minute shows that a run is alive, and keeps the log of a long one short.
+_LOG_EVERY_SECONDS = 60
+#: The file is also the run's heartbeat, so it is written far more often than that expires.
+_SAVE_EVERY_SECONDS = 1
+#: A process's start time is derived from the boot time, which moves a little when the clock is set.
+_START_TIME_TOLERANCE_SECONDS = 2
+#: Room for the longest name of a stage, so that the counts line up.
+_NAME_WIDTH = 12
 
 
 def _clock(seconds: float) -> str:
     return str(timedelta(seconds=round(seconds)))
 
 
-def _stage_state(stage: dict[str, Any]) -> str:
-    if stage["done"] + len(stage["failed"]) >= stage["total"]:
-        return f"done in {_clock(stage['seconds'])}" if stage["cached"] < stage["total"] else "done (cached)"
-    if fresh := stage["done"] - stage["cached"]:
-        return f"{_clock(stage['seconds'] / fresh * (stage['total'] - stage['done']))} left"
-    return "time left not yet known"
+def _time_taken_or_left(stage: StageProgress) -> str:
+    if stage.cached >= stage.total:
+        return "done (cached)"
+    if stage.done + len(stage.failed) >= stage.total:
+        return f"done in {_clock(stage.seconds)}"
+    computed_count = stage.done - stage.cached
+    if computed_count == 0:
+        return "time left not yet known"
+    seconds_per_item = stage.seconds / computed_count
+    seconds_left = seconds_per_item * (stage.total - stage.done)
+    return f"{_clock(seconds_left)} left"
 
 
-def _stage_line(name: str, stage: dict[str, Any]) -> str:
-    return f"{name:<12} {stage['done']}/{stage['total']}  {_stage_state(stage)}"
+def _stage_line(name: str, stage: StageProgress) -> str:
+    return f"{name:<{_NAME_WIDTH}} {stage.done}/{stage.total}  {_time_taken_or_left(stage)}"
 
 
 class Progress:
     """A bar per stage on a terminal, and a line now and then in a log."""
 
     def __init__(self, store: Store, planned: list[str]) -> None:
-        self._path, self._planned = store.path / PROGRESS_FILE, planned
+        self._store = store
+        self._planned = planned
+        self._stages: dict[str, StageProgress] = {}
+        self._current_stage = ""
+        self._stage_began_at = 0.0
+        self._logged_at = 0.0
+
+        self._on_terminal = sys.stderr.isatty()
         self._console = Console(stderr=True, markup=False, highlight=False, emoji=False, force_jupyter=False)
-        self._live = sys.stderr.isatty()
-        columns = (
-            TextColumn("{task.description:<12}"),
+        self._bars = Bars(
+            TextColumn(f"{{task.description:<{_NAME_WIDTH}}}"),
             BarColumn(),
             MofNCompleteColumn(),
-            TextColumn("{task.fields[left]}"),
+            TextColumn("{task.fields[timing]}"),
+            console=self._console,
+            disable=not self._on_terminal,
+            refresh_per_second=2,
         )
-        self._bars = Bars(*columns, console=self._console, disable=not self._live, refresh_per_second=2)
-        self._bar_of: dict[str, Any] = {}
-        self._stopping, self._saving = threading.Event(), threading.Lock()
-        self._heart = threading.Thread(target=self._beat, daemon=True)
-        self._current, self._began, self._logged = "", 0.0, 0.0
-        self.stages: dict[str, dict[str, Any]] = {}
+        self._bar_by_stage: dict[str, TaskID] = {}
 
-    def __enter__(self) -> "Progress":
-        self._save("running")
-        self._heart.start()
-        if self._live:
+        # The heartbeat's thread saves the stages while the run's thread changes them.
+        self._stages_lock = threading.Lock()
+        self._stopping = threading.Event()
+        self._heartbeat = threading.Thread(target=self._save_until_stopped, daemon=True)
+
+    def __enter__(self) -> Self:
+        self._save(RUNNING)
+        self._heartbeat.start()
+        if self._on_terminal:
             self._bars.start()
         return self
 
-    def __exit__(self, kind: Any, error: BaseException | None, _trace: Any) -> None:
+    def __exit__(self, _error_type: object, error: BaseException | None, _traceback: object) -> None:
         self._stopping.set()
-        self._heart.join()
-        if self._live:
+        self._heartbeat.join()
+        if self._on_terminal:
             self._bars.stop()
-        self._save("finished" if error is None else f"stopped ({str(error) or 'interrupted'})")
-
-    def _beat(self) -> None:
-        while not self._stopping.wait(1):
-            self._save("running")
-
-    def _save(self, state: str) -> None:
-        process = {"host": socket.gethostname(), "pid": os.getpid(), "started": psutil.Process().create_time()}
-        # A full disk is reported by the task that meets it.
-        with self._saving, suppress(OSError):
-            content = {"state": state, "updated": time.time(), "planned": self._planned, "stages": self.stages}
-            write_atomically(self._path, json.dumps(process | content))
+        if error is None:
+            self._save(_FINISHED)
+        else:
+            reason = str(error) or "interrupted"
+            self._save(f"stopped ({reason})")
 
     def say(self, message: str) -> None:
         """Log a line above the bars."""
@@ -90,58 +105,113 @@ class Progress:
 
     def begin(self, name: str, total: int, cached: int) -> None:
         """Start a stage of which `cached` items are already done."""
-        with self._saving:
-            self.stages[name] = {"total": total, "done": cached, "cached": cached, "failed": {}, "seconds": 0.0}
-        self._current, self._began, self._logged = name, time.monotonic(), time.monotonic()
-        if name not in self._bar_of:
-            self._bar_of[name] = self._bars.add_task(name, left="")
-        self._save("running")
+        with self._stages_lock:
+            self._stages[name] = StageProgress(total=total, done=cached, cached=cached)
+        self._current_stage = name
+        self._stage_began_at = time.monotonic()
+        self._logged_at = self._stage_began_at
+        if name not in self._bar_by_stage:
+            self._bar_by_stage[name] = self._bars.add_task(name, timing="")
+        self._save(RUNNING)
 
     def advance(self, done: int = 0, failed: dict[str, str] | None = None) -> None:
         """Count items of the current stage as done or as failed for good."""
-        stage, now = self.stages[self._current], time.monotonic()
-        with self._saving:
-            stage.update(done=stage["done"] + done, failed=stage["failed"] | (failed or {}), seconds=now - self._began)
-        self._bars.update(
-            self._bar_of[self._current], total=stage["total"], completed=stage["done"], left=_stage_state(stage)
-        )
-        if not self._live and now - self._logged > _LOG_EVERY:
+        now = time.monotonic()
+        stage = self._stages[self._current_stage]
+        with self._stages_lock:
+            stage.done += done
+            stage.failed.update(failed or {})
+            stage.seconds = now - self._stage_began_at
+        bar = self._bar_by_stage[self._current_stage]
+        self._bars.update(bar, total=stage.total, completed=stage.done, timing=_time_taken_or_left(stage))
+        if now - self._logged_at > _LOG_EVERY_SECONDS:
             self.log_stage()
-
-    def seconds_by_stage(self) -> dict[str, float]:
-        """How long each stage that has begun took in this run."""
-        return {name: round(stage["seconds"], 2) for name, stage in self.stages.items()}
 
     def log_stage(self) -> None:
         """Where there are no bars, write the current stage's line."""
-        self._logged = time.monotonic()
-        if not self._live:
-            self.say(_stage_line(self._current, self.stages[self._current]))
+        self._logged_at = time.monotonic()
+        if not self._on_terminal:
+            stage = self._stages[self._current_stage]
+            self.say(_stage_line(self._current_stage, stage))
+
+    def seconds_by_stage(self) -> dict[str, float]:
+        """How long each stage that has begun took in this run."""
+        return {name: round(stage.seconds, 2) for name, stage in self._stages.items()}
+
+    @property
+    def stages(self) -> dict[str, dict[str, float]]:
+        """The stages' times, laid out as in progress.json. New code calls `seconds_by_stage`."""
+        return {name: {"seconds": stage.seconds} for name, stage in self._stages.items()}
+
+    def _save_until_stopped(self) -> None:
+        while not self._stopping.wait(_SAVE_EVERY_SECONDS):
+            self._save(RUNNING)
+
+    def _save(self, state: str) -> None:
+        # A full disk is reported by the task that meets it.
+        with self._stages_lock, suppress(OSError):
+            progress = RunProgress(
+                host=socket.gethostname(),
+                pid=os.getpid(),
+                started=psutil.Process().create_time(),
+                state=state,
+                updated=time.time(),
+                planned=self._planned,
+                stages=self._stages,
+            )
+            write_progress(self._store, progress)
 
 
-def _is_alive(store: Store, progress: dict[str, Any]) -> bool:
-    if progress["host"] != socket.gethostname():
+def _is_alive(store: Store, progress: RunProgress) -> bool:
+    """Is the process that wrote this progress still there?"""
+    if progress.host != socket.gethostname():
         return runs_elsewhere(store)
-    with suppress(psutil.Error):
-        process = psutil.Process(progress["pid"])
-        return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - progress["started"]) < 2
-    return False
+    try:
+        process = psutil.Process(progress.pid)
+        if process.status() == psutil.STATUS_ZOMBIE:
+            return False
+        return abs(process.create_time() - progress.started) < _START_TIME_TOLERANCE_SECONDS
+    except psutil.Error:
+        return False
+
+
+def _checklist_entry(name: str, stage: StageProgress | None) -> list[str]:
+    """A stage's line in the checklist, and a line for each item that failed."""
+    if stage is None:
+        return [f"[ ] {name:<{_NAME_WIDTH}} not started"]
+    if stage.done == stage.total:
+        mark = "x"
+    elif stage.failed:
+        mark = "!"
+    else:
+        mark = " "
+    lines = [f"[{mark}] {_stage_line(name, stage)}"]
+    for item, reason in stage.failed.items():
+        lines.append(f"      failed: {item}: {reason}")
+    return lines
 
 
 def status(out: Path) -> str:
     """A checklist of the stages of the run in `out`, during or after it."""
     store = Store(out)
-    if not (store.facts() and (progress := read_json(store.path / PROGRESS_FILE))):
+    progress = read_progress(store) if store.facts() else None
+    if progress is None:
         raise InputError(f"{out} holds no wellspec run; give the folder that was passed to --out.")
-    state = progress["state"]
-    if state == "running":
-        state = f"running on {progress['host']}" if _is_alive(store, progress) else "stopped (it was killed)"
+
+    if progress.state != RUNNING:
+        state = progress.state
+        has_stopped = progress.state != _FINISHED
+    elif _is_alive(store, progress):
+        state = f"running on {progress.host}"
+        has_stopped = False
+    else:
+        state = "stopped (it was killed)"
+        has_stopped = True
+
     lines = [f"{out}: {state}"]
-    for name in progress["planned"]:
-        stage = progress["stages"].get(name)
-        mark = "x" if stage and stage["done"] == stage["total"] else "!" if stage and stage["failed"] else " "
-        lines.append(f"[{mark}] " + (_stage_line(name, stage) if stage else f"{name:<12} not started"))
-        lines += [f"      failed: {item}: {reason}" for item, reason in (stage["failed"] if stage else {}).items()]
-    if state.startswith("stopped") or any(stage["failed"] for stage in progress["stages"].values()):
+    for name in progress.planned:
+        lines += _checklist_entry(name, progress.stages.get(name))
+    has_failures = any(stage.failed for stage in progress.stages.values())
+    if has_stopped or has_failures:
         lines.append("Run the same command again to continue; what is done is kept.")
     return "\n".join(lines)

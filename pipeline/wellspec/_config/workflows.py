@@ -1,34 +1,21 @@
-"""Workflow files, and the other TOML files that ship with the package."""
+"""Workflow files, which name an input and the options to screen it with."""
 
-import tomllib
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict
 
+from wellspec._config.manifests import fetched_path, shipped_manifests
 from wellspec._config.settings import Settings, validated
-from wellspec._config.text_files import decoded
+from wellspec._config.toml_files import read_toml, shipped
 from wellspec.errors import InputError, listing, suggestion
 
-_PATH_KEYS = ("labels", "strong_perturbations", "cluster", "scheduler", "tls_ca_file", "tls_cert", "tls_key")
-
-
-def shipped(folder: str) -> dict[str, Path]:
-    """The TOML files of a shipped folder by name: inside the package in a wheel, at the top of a checkout."""
-    package = Path(__file__).parents[1]
-    root = package / folder if (package / folder).is_dir() else package.parents[1] / folder
-    return {path.stem: path for path in sorted(root.glob("*.toml"))}
-
-
-def read_toml(path: Path) -> dict[str, Any]:
-    """A TOML file's keys, with underscores for hyphens."""
-    try:
-        with decoded(path, None)[0] as text:
-            values = tomllib.loads(text.read().replace("\r\n", "\n").replace("\r", "\n"))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}.") from None
-    return {key.replace("-", "_"): value for key, value in values.items()}
+#: The options that may name a file, which in a workflow is looked for beside the workflow.
+_PATH_OPTIONS = ("labels", "strong_perturbations", "cluster", "scheduler", "tls_ca_file", "tls_cert", "tls_key")
+#: Enough files to recognise a folder by, in a message of one line.
+_MOST_NEIGHBOURS_LISTED = 6
 
 
 class _Header(BaseModel):
@@ -42,48 +29,82 @@ class _Header(BaseModel):
 
 @dataclass(frozen=True)
 class Request:
-    """What to screen and how. `published` holds counts to print beside the run's own."""
+    """What to screen and how. `data` is a path or cells in memory; `published` has counts to print beside the run's."""
 
     data: Any
     settings: Settings
     published: dict[str, int] = field(default_factory=dict)
 
 
-def _locate(name: str, folder: Path) -> str:
-    """A workflow's file: beside the workflow, or a public data set that was fetched."""
-    from wellspec._config.download import fetched_path
+def _no_such_input(data: str | Path, workflows: Mapping[str, Path]) -> InputError:
+    path = Path(data).expanduser()
+    neighbours = []
+    if path.parent.is_dir():
+        neighbours = sorted(entry.name for entry in path.parent.iterdir())
+    hint = suggestion(path.name, [*neighbours, *workflows])
+    return InputError(
+        f"{str(data)!r} does not exist{hint}: its folder holds {listing(neighbours, _MOST_NEIGHBOURS_LISTED)}, "
+        f"and the named workflows are {listing(workflows)}."
+    )
 
-    if (beside := folder / Path(name).expanduser()).exists():
-        return str(beside)
-    return str(fetched_path(name)) if name in shipped("data_manifests") else name
+
+def _find_workflow(data: object) -> Path | None:
+    """The workflow file that `data` names, or None if it is the cells or their file."""
+    if not isinstance(data, str | Path):
+        return None
+    path = Path(data).expanduser()
+    if path.is_file():
+        return path if path.suffix.lower() == ".toml" else None
+    workflows = shipped("workflows")
+    if str(data) in workflows:
+        return workflows[str(data)]
+    if not path.exists():
+        raise _no_such_input(data, workflows)
+    return None
 
 
-def resolve(data: Any, options: dict[str, Any]) -> Request:
-    """Combine an input or a workflow with options, which override the workflow's."""
-    options = dict(options)
-    replacement = options.pop("input", None)
-    workflow = None
-    if isinstance(data, str | Path):
-        path, known = Path(data).expanduser(), shipped("workflows")
-        if path.suffix.lower() == ".toml" and path.is_file():
-            workflow = path
-        elif str(data) in known and not path.is_file():
-            workflow = known[str(data)]
-        elif not path.exists():
-            near = sorted(entry.name for entry in path.parent.iterdir()) if path.parent.is_dir() else []
-            raise InputError(
-                f"{str(data)!r} does not exist{suggestion(path.name, [*near, *known])}: its folder holds "
-                f"{listing(near, 6)}, and the named workflows are {listing(known)}."
-            )
-    if workflow is None:
-        if replacement is not None:
-            raise InputError("--input replaces the input of a workflow; with a data file, leave it out.")
-        return Request(data, validated(Settings, options))
-    values, where = read_toml(workflow), f" in {workflow.name}"
-    header = validated(_Header, {key: values.pop(key) for key in _Header.model_fields if key in values}, where)
-    validated(Settings, values, where, _Header.model_fields)
-    values |= {key: _locate(values[key], workflow.parent) for key in _PATH_KEYS if key in values and key not in options}
-    if replacement is None and header.input is None:
+def _locate(name: str, workflow: Path) -> str:
+    """A file that a workflow names: beside the workflow, or a public data set that was fetched."""
+    beside_workflow = workflow.parent / Path(name).expanduser()
+    if beside_workflow.exists():
+        return str(beside_workflow)
+    if name in shipped_manifests():
+        return str(fetched_path(name))
+    return name
+
+
+def _request_from_workflow(workflow: Path, overrides: dict[str, object], replacement_input: object) -> Request:
+    where = f" in {workflow.name}"
+    options = read_toml(workflow)
+    header_values = {}
+    for key in _Header.model_fields:
+        if key in options:
+            header_values[key] = options.pop(key)
+    header = validated(_Header, header_values, where)
+    # The file is first checked alone, so that a message about its mistakes names it.
+    validated(Settings, options, where, _Header.model_fields)
+
+    for key in _PATH_OPTIONS:
+        if key in options and key not in overrides:
+            options[key] = _locate(options[key], workflow)
+
+    if replacement_input is not None:
+        data = replacement_input
+    elif header.input is not None:
+        data = _locate(header.input, workflow)
+    else:
         raise InputError(f"{workflow.name} names no input; add the key 'input' or pass --input FILE.")
-    data = replacement if replacement is not None else _locate(str(header.input), workflow.parent)
-    return Request(data, validated(Settings, values | options), header.published)
+    settings = validated(Settings, options | overrides)
+    return Request(data, settings, header.published)
+
+
+def resolve(data: object, options: Mapping[str, object]) -> Request:
+    """Combine an input or a workflow with options, which override the workflow's."""
+    overrides = dict(options)
+    replacement_input = overrides.pop("input", None)
+    workflow = _find_workflow(data)
+    if workflow is not None:
+        return _request_from_workflow(workflow, overrides, replacement_input)
+    if replacement_input is not None:
+        raise InputError("--input replaces the input of a workflow; with a data file, leave it out.")
+    return Request(data, validated(Settings, overrides))

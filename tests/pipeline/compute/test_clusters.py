@@ -89,9 +89,9 @@ def test_a_users_scheduler_file_with_their_own_tls(small_file, finished, tmp_pat
 
 def test_workers_are_checked_before_any_work(small_file, client, screen, tmp_path):
     def set_version(version):
-        import wellspec._compute.cluster
+        import wellspec._compute.worker_check
 
-        wellspec._compute.cluster.__version__ = version
+        wellspec._compute.worker_check.__version__ = version
 
     client.run(set_version, "0.0.1")
     try:
@@ -180,7 +180,7 @@ def test_queued_jobs_are_reported_and_cancelled_on_a_signal(submit, interrupt):
 
 
 def test_jobs_that_the_work_no_longer_needs_are_cancelled(slurm, client, tmp_path, monkeypatch):
-    monkeypatch.setattr("wellspec._compute.jobs._IDLE_SECONDS", 1)
+    monkeypatch.setattr("wellspec._compute.jobs.fleet._IDLE_SECONDS", 1)
     settings = ClusterSettings(system="slurm", queue="closed", cores=1, memory="1GB", jobs=3)
     with JobFleet(settings, client, client.security, tmp_path / "jobs", print) as fleet:
         fleet.tend(100)

@@ -10,8 +10,9 @@ from scipy import stats
 
 import wellspec
 from wellspec._compute.jobs import load_cluster
-from wellspec._config.download import load_manifest
-from wellspec._config.workflows import resolve, shipped
+from wellspec._config.manifests import load_manifest
+from wellspec._config.toml_files import shipped
+from wellspec._config.workflows import resolve
 
 
 @pytest.fixture(scope="module")

@@ -1,0 +1,64 @@
+"""What runs on a worker. A task gets a batch of items, stores its results itself, and returns only its failures."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from threadpoolctl import threadpool_limits
+
+from wellspec._compute.worker_check import check_worker
+from wellspec._storage.store import DamagedCache, Records
+from wellspec.errors import InputError, RunError, one_line
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Why one item was not computed."""
+
+    reason: str
+    worker_died: bool = False
+
+
+Failures = dict[int, Failure]
+Task = Callable[[list[int]], Failures]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a worker says of a batch: the items that failed, or the error that ends the stage."""
+
+    failures: Failures
+    fatal_error: Exception | None = None
+
+
+def compute_records(records: Records, compute: Callable[[int], object], items: list[int]) -> Failures:
+    """Store a record for each item. One item's error does not stop the others."""
+    record_by_item = {}
+    failures = {}
+    for item in items:
+        try:
+            record_by_item[item] = compute(item)
+        except (DamagedCache, InputError, OSError):
+            raise  # These are faults of the run, not of the item.
+        except Exception as error:
+            failures[item] = Failure(one_line(error))
+    records.write(record_by_item)
+    return failures
+
+
+def compute_pieces(compute: Callable[[list[int]], None], pieces: list[int]) -> Failures:
+    """Write pieces of a matrix. None may be left out, so an error is not caught."""
+    compute(pieces)
+    return {}
+
+
+def run_on_worker(task: Task, items: list[int], store: Path, version: str) -> Outcome:
+    """Run a task. Expected errors are returned, not raised, so that the worker logs no traceback for them."""
+    try:
+        # Checked for every task, since workers may join at any time.
+        check_worker(store, version)
+        # One thread, on a user's own workers too: it avoids oversubscription and keeps sums in one order.
+        with threadpool_limits(1):
+            return Outcome(failures=task(items))
+    except (DamagedCache, InputError, RunError, OSError) as error:
+        return Outcome(failures={}, fatal_error=error)
