@@ -19,7 +19,7 @@ from wellspec._compute.progress import Progress
 from wellspec._compute.tasks import Failure, Failures, Outcome, Task, compute_pieces, compute_records, run_on_worker
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import Folder, claim
-from wellspec._storage.store import DamagedCache, Matrix, Records
+from wellspec._storage.nodes import DamagedCache, Matrix, Records
 from wellspec.errors import RunError
 
 if TYPE_CHECKING:
@@ -96,7 +96,7 @@ class Runner:
     def fill_records(
         self,
         stage: str,
-        records: Records,
+        records: Records[_Record],
         compute: Callable[[int], _Record],
         items: Sequence[int],
         *,
@@ -109,7 +109,7 @@ class Runner:
         task = partial(compute_records, records, compute)
         return self._run_stage(stage, task, batches, total=len(items), name=name)
 
-    def all_records(self, stage: str, records: Records, compute: Callable[[int], _Record]) -> list[_Record]:
+    def all_records(self, stage: str, records: Records[_Record], compute: Callable[[int], _Record]) -> list[_Record]:
         """Every item's record, for stages that the run cannot do without."""
         items = list(range(records.size))
         reason_by_item = self.fill_records(stage, records, compute, items)

@@ -138,11 +138,6 @@ class Progress:
         """How long each stage that has begun took in this run."""
         return {name: round(stage.seconds, 2) for name, stage in self._stages.items()}
 
-    @property
-    def stages(self) -> dict[str, dict[str, float]]:
-        """The stages' times, laid out as in progress.json. New code calls `seconds_by_stage`."""
-        return {name: {"seconds": stage.seconds} for name, stage in self._stages.items()}
-
     def _save_until_stopped(self) -> None:
         while not self._stopping.wait(_SAVE_EVERY_SECONDS):
             self._save(RUNNING)

@@ -3,12 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from wellspec._compute.worker_check import check_worker
-from wellspec._storage.store import DamagedCache, Records
+from wellspec._storage.nodes import DamagedCache, Records
 from wellspec.errors import InputError, RunError, one_line
+
+_Record = TypeVar("_Record")
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Outcome:
     fatal_error: Exception | None = None
 
 
-def compute_records(records: Records, compute: Callable[[int], object], items: list[int]) -> Failures:
+def compute_records(records: Records[_Record], compute: Callable[[int], _Record], items: list[int]) -> Failures:
     """Store a record for each item. One item's error does not stop the others."""
     record_by_item = {}
     failures = {}
