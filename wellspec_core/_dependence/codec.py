@@ -6,7 +6,8 @@ from numpy.typing import ArrayLike
 from wellspec_core._checks import Array, as_matrix, as_vector, check_rows, check_varies
 from wellspec_core._dependence.neighbours import nearest_neighbours, tie_draws
 
-LEAST_ROWS = 3
+LEAST_ROWS = 3  # with two, each row is the other's neighbour whatever the data
+_SAFE_SUM = 2**62  # half the range of int64
 
 
 class Ranks:
@@ -16,18 +17,20 @@ class Ranks:
     """
 
     def __init__(self, y: Array) -> None:
-        self.n = n = len(y)
-        _, level, sizes = np.unique(y, return_inverse=True, return_counts=True)
-        at_most = np.cumsum(sizes)
-        at_least = n - at_most + sizes
-        self.values = at_most[level]
-        squares = sum(int(part.sum()) for part in _in_safe_parts(sizes, at_least, n))
-        self._best_q = n * int(self.values.sum()) - squares  # n^3 Q at shortfall 0
-        self._s = n * int((sizes * at_least).sum()) - squares  # n^3 S
+        n = len(y)
+        _, level_of_row, level_sizes = np.unique(y, return_inverse=True, return_counts=True)
+        at_most = np.cumsum(level_sizes)  # R, for each distinct value
+        at_least = n - at_most + level_sizes  # L
+        self.n = n
+        self.values = at_most[level_of_row]
+        sum_of_squares = _sum_of_squares(np.repeat(at_least, level_sizes))
+        self._best_q = n * int(self.values.sum()) - sum_of_squares  # n^3 Q at shortfall 0
+        self._s = n * int((level_sizes * at_least).sum()) - sum_of_squares  # n^3 S
 
     def shortfall(self, neighbours: Array) -> int:
         """How far the ranks exceed their neighbours', in total."""
-        return int(np.maximum(self.values - self.values[neighbours], 0).sum())
+        excess = self.values - self.values[neighbours]
+        return int(np.maximum(excess, 0).sum())
 
     def score(self, shortfall: int) -> float:
         """T = Q / S."""
@@ -38,9 +41,10 @@ class Ranks:
         return (self._best_q - 1) // self.n
 
 
-def _in_safe_parts(sizes: Array, at_least: Array, n: int) -> list[Array]:
-    """The terms L_i^2, in parts whose sums fit 64 bits."""
-    return np.array_split(np.repeat(at_least, sizes) ** 2, n**3 // 2**62 + 1)
+def _sum_of_squares(ranks: Array) -> int:
+    """Summed in parts that each fit 64 bits."""
+    n_parts = len(ranks) ** 3 // _SAFE_SUM + 1
+    return sum(int(part.sum()) for part in np.array_split(ranks**2, n_parts))
 
 
 def codec(y: ArrayLike, z: ArrayLike, x: ArrayLike | None = None, *, seed: int = 0) -> float:
@@ -59,15 +63,21 @@ def codec(y: ArrayLike, z: ArrayLike, x: ArrayLike | None = None, *, seed: int =
     -------
     The coefficient T(y, z | x).
     """
-    response, added = as_vector(y, "y"), as_matrix(z, "z")
-    given = {} if x is None else {"x": as_matrix(x, "x")}
-    check_rows(LEAST_ROWS, y=response, z=added, **given)
+    response = as_vector(y, "y")
+    added = as_matrix(z, "z")
+    given = None if x is None else as_matrix(x, "x")
+    if given is None:
+        check_rows(LEAST_ROWS, y=response, z=added)
+    else:
+        check_rows(LEAST_ROWS, y=response, z=added, x=given)
     check_varies(response, "y")
-    ranks, draws = Ranks(response), tie_draws(len(response), seed)
-    after = ranks.shortfall(nearest_neighbours(np.hstack([*given.values(), added]), draws))
-    if not given:
-        return ranks.score(after)
-    before = ranks.shortfall(nearest_neighbours(given["x"], draws))
+
+    ranks = Ranks(response)
+    draws = tie_draws(len(response), seed)
+    if given is None:
+        return ranks.score(ranks.shortfall(nearest_neighbours(added, draws)))
+    before = ranks.shortfall(nearest_neighbours(given, draws))
+    after = ranks.shortfall(nearest_neighbours(np.hstack([given, added]), draws))
     if before == 0:
         raise ValueError("x alone determines y, so its dependence on z given x is undefined.")
     return (before - after) / before

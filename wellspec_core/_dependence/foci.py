@@ -1,5 +1,6 @@
 """Feature ordering by conditional independence (Azadkia and Chatterjee 2021)."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,8 +14,11 @@ from wellspec_core._dependence.foci_kernels import bound_shortfalls, shortfalls_
 from wellspec_core._dependence.neighbours import neighbours_with, shared_tree, stable_order, tie_draws
 from wellspec_core._dependence.neighbours_kernels import Tree, search
 
-_LEAST_CANDIDATES_TO_BOUND = 8
+_LEAST_CANDIDATES_TO_BOUND = 8  # fewer do not fill a register, and are searched exactly
 _TILE = 640  # candidates walked together: their rows for one list stay in the processor's cache
+_REGISTER_WIDTH = 8  # float32 values in a SIMD register
+_FLOAT32_EXACT_BELOW = 2**24  # the bounds hold ranks as float32
+_LONGEST_LIST_FACTOR = 11  # a longer list costs more to walk than the exact searches that it saves
 
 
 @dataclass(frozen=True)
@@ -33,27 +37,35 @@ class Candidates:
 
     def __init__(self, columns: Array, seed: int) -> None:
         self._columns = columns
-        count, n = columns.shape
-        self._draws = tie_draws(n, seed)
-        self._weights = np.zeros(count)
-        self._orders, self._first_neighbours = np.empty((count, n), np.int32), np.zeros((count, n), np.int32)
-        no_columns = shared_tree(np.empty((n, 0)), np.empty(0))
-        for index, column in enumerate(columns):
-            if (extent := float(column.max()) - float(column.min())) > 0:
-                self._weights[index] = weight = 1 / (np.std(column.astype(np.float64) / extent) * extent)
-                self._orders[index] = order = stable_order(column)
-                self._first_neighbours[index] = neighbours_with(no_columns, column, weight, order, self._draws)
+        n_candidates, n_cells = columns.shape
+        self._draws = tie_draws(n_cells, seed)
+        self._weights = np.zeros(n_candidates)  # 1 / standard deviation; 0 marks a constant column
+        self._orders = np.empty((n_candidates, n_cells), np.int32)
+        self._first_neighbours = np.zeros((n_candidates, n_cells), np.int32)
+        empty_tree = shared_tree(np.empty((n_cells, 0)), np.empty(0))
+        for candidate, column in enumerate(columns):
+            extent = float(column.max()) - float(column.min())
+            if extent > 0:
+                # Dividing by the extent first keeps the squares of extreme values in range.
+                spread = np.std(column.astype(np.float64) / extent) * extent
+                weight = 1 / spread
+                order = stable_order(column)
+                self._weights[candidate] = weight
+                self._orders[candidate] = order
+                self._first_neighbours[candidate] = neighbours_with(empty_tree, column, weight, order, self._draws)
 
     @cached_property
     def _tiles(self) -> list[tuple[Array, Array]]:
-        """Standardised float32 values, cells by candidates, padded to whole SIMD registers."""
+        """Each tile's candidates, and their standardised float32 values, cells by candidates, in whole registers."""
+        n_candidates, n_cells = self._columns.shape
         tiles = []
-        for indices in np.array_split(np.arange(len(self._columns)), -(-len(self._columns) // _TILE)):
-            scaled = np.zeros((self._columns.shape[1], -(-len(indices) // 8) * 8), np.float32)
-            for at, index in enumerate(indices):
-                column = self._columns[index].astype(np.float64)
-                scaled[:, at] = (column - column.mean()) * self._weights[index]
-            tiles.append((indices, scaled))
+        for candidates in np.array_split(np.arange(n_candidates), math.ceil(n_candidates / _TILE)):
+            padded_width = math.ceil(len(candidates) / _REGISTER_WIDTH) * _REGISTER_WIDTH
+            scaled = np.zeros((n_cells, padded_width), np.float32)
+            for place, candidate in enumerate(candidates):
+                column = self._columns[candidate].astype(np.float64)
+                scaled[:, place] = (column - column.mean()) * self._weights[candidate]
+            tiles.append((candidates, scaled))
         return tiles
 
     def select(self, y: Array, exclude: int | None = None) -> FociResult:
@@ -63,63 +75,83 @@ class Candidates:
         if exclude is not None:
             eligible[exclude] = False
         # A cell with the least response cannot outrank its neighbour, so a sparse target's zeros need no search.
-        matters = ranks.values > ranks.values.min()
+        can_fall_short = ranks.values > ranks.values.min()
         selected: list[int] = []
         scores: list[float] = []
         limit = ranks.largest_useful_shortfall()
-        while eligible.any() and matters.any() and limit >= 0:
+        while eligible.any() and can_fall_short.any() and limit >= 0:
             if selected:
-                best, shortfall = self._next_step(selected, eligible, ranks.values, matters, limit)
+                best, shortfall = self._next_step(selected, eligible, ranks.values, can_fall_short, limit)
             else:
-                shortfalls = shortfalls_of_neighbours(self._first_neighbours, np.flatnonzero(matters), ranks.values)
-                best = int(np.flatnonzero(eligible)[shortfalls[eligible].argmin()])
-                shortfall = int(shortfalls[best])
+                best, shortfall = self._first_step(eligible, ranks.values, can_fall_short)
             if shortfall > limit:
                 break
             selected.append(best)
             scores.append(ranks.score(shortfall))
-            eligible[best], limit = False, shortfall - 1
+            eligible[best] = False
+            limit = shortfall - 1
         return FociResult(np.array(selected, np.intp), np.array(scores))
 
     def blanket(self, target: int) -> FociResult:
         """FOCI for one of the columns on all the others."""
         return self.select(self._columns[target], exclude=target)
 
+    def _first_step(self, eligible: Array, ranks: Array, can_fall_short: Array) -> tuple[int, int]:
+        """The candidate with the least shortfall on its own, and that shortfall."""
+        shortfalls = shortfalls_of_neighbours(self._first_neighbours, np.flatnonzero(can_fall_short), ranks)
+        candidates = np.flatnonzero(eligible)
+        best = int(candidates[shortfalls[candidates].argmin()])
+        return best, int(shortfalls[best])
+
     def _next_step(
-        self, selected: list[int], eligible: Array, ranks: Array, matters: Array, limit: int
+        self, selected: list[int], eligible: Array, ranks: Array, can_fall_short: Array, limit: int
     ) -> tuple[int, int]:
         """The candidate with the least shortfall, if that is at most `limit`, by branch and bound."""
         tree = shared_tree(self._columns[selected].T, self._weights[selected])
-        queries = tree.cells[matters[tree.cells]]
-        by_rank = np.argsort((3 - 4 * (ranks[queries] - 1) // len(ranks)).astype(np.int8), kind="stable")
-        best, least = -1, limit + 1
-        for indices, bounds, still_open in self._bounds(tree, queries, ranks):
-            for at in np.argsort(bounds, kind="stable"):
-                index, bound = int(indices[at]), int(bounds[at])
-                allowed = least if index < best else least - 1  # the lowest index wins a tie
-                if eligible[index] and bound <= allowed:
-                    # High ranks fall short the most, so taking them first ends a hopeless search soonest.
-                    left = queries[by_rank[still_open[at][by_rank]]]
-                    rest, _ = search(
-                        tree, self._columns[index].astype(np.float64), self._weights[index], self._orders[index],
-                        self._draws, left, ranks, allowed - bound,
-                    )  # fmt: skip
-                    if bound + rest <= allowed:
-                        best, least = index, bound + rest
-        return best, least
+        queries = tree.cells[can_fall_short[tree.cells]]
+        # High ranks fall short the most, so taking them first ends a hopeless search soonest.
+        quartile = 4 * (ranks[queries] - 1) // len(ranks)
+        highest_first = np.argsort((3 - quartile).astype(np.int8), kind="stable")
+        best = -1
+        least_shortfall = limit + 1
+        for candidates, bounds, still_open in self._bounds(tree, queries, ranks):
+            for place in np.argsort(bounds, kind="stable"):
+                candidate = int(candidates[place])
+                bound = int(bounds[place])
+                allowed = least_shortfall if candidate < best else least_shortfall - 1  # the lowest index wins a tie
+                if not eligible[candidate] or bound > allowed:
+                    continue
+                is_open = still_open[place][highest_first]
+                open_queries = queries[highest_first[is_open]]
+                shortfall = bound + self._exact_shortfall(tree, candidate, open_queries, ranks, allowed - bound)
+                if shortfall <= allowed:
+                    best = candidate
+                    least_shortfall = shortfall
+        return best, least_shortfall
+
+    def _exact_shortfall(self, tree: Tree, candidate: int, queries: Array, ranks: Array, limit: int) -> int:
+        """The queries' shortfall with the candidate added, or some number above `limit` if it passes that."""
+        values = self._columns[candidate].astype(np.float64)
+        weight = self._weights[candidate]
+        order = self._orders[candidate]
+        shortfall, _ = search(tree, values, weight, order, self._draws, queries, ranks, limit)
+        return shortfall
 
     def _bounds(self, tree: Tree, queries: Array, ranks: Array) -> Iterator[tuple[Array, Array, Array]]:
         """Per tile: the candidates, lower bounds on their shortfalls, and the queries left out of those bounds."""
-        count, n = self._columns.shape
-        if count < _LEAST_CANDIDATES_TO_BOUND or n >= 2**24:
-            yield np.arange(count), np.zeros(count, np.int64), np.ones((count, len(queries)), bool)
+        n_candidates, n_cells = self._columns.shape
+        if n_candidates < _LEAST_CANDIDATES_TO_BOUND or n_cells >= _FLOAT32_EXACT_BELOW:
+            all_open = np.ones((n_candidates, len(queries)), bool)
+            yield np.arange(n_candidates), np.zeros(n_candidates, np.int64), all_open
             return
         # The cells nearer in d columns than the neighbour is in d + 1 number about n^(1 / (d + 1)).
-        shared = len(tree.weights)
-        wanted = int(min(3 * shared - 0.5, 11) * n ** (1 / (shared + 1)))
-        for indices, scaled in self._tiles:
-            bounds, still_open = bound_shortfalls(tree, scaled, queries, ranks, wanted)
-            yield indices, bounds[: len(indices)], still_open.T
+        n_shared = len(tree.weights)
+        nearer_cells = n_cells ** (1 / (n_shared + 1))
+        list_factor = min(3 * n_shared - 0.5, _LONGEST_LIST_FACTOR)
+        list_length = int(list_factor * nearer_cells)
+        for candidates, scaled in self._tiles:
+            bounds, still_open = bound_shortfalls(tree, scaled, queries, ranks, list_length)
+            yield candidates, bounds[: len(candidates)], still_open.T
 
 
 def foci(y: ArrayLike, x: ArrayLike, *, seed: int = 0) -> FociResult:

@@ -3,6 +3,8 @@
 All candidates of a FOCI step share the chosen columns. For each cell we list the cells near it in those columns
 and walk that list for all candidates together, in float32. A neighbour counts only if it beats the runner-up and
 the list's radius by more than float32 can be wrong. Everything else, ties included, is left to the exact search.
+
+Indices are cast to unsigned, and conditions are added or multiplied in, so that the inner loops have no branches.
 """
 
 import numpy as np
@@ -11,7 +13,24 @@ from wellspec_core._checks import Array
 from wellspec_core._dependence.neighbours_kernels import Tree, box_distance
 from wellspec_core._jit import inlined, vector_kernel
 
-_FAR = np.float32(1e30)
+_FAR = np.float32(1e30)  # stands for infinity, which approximate arithmetic may assume away
+_UNROLL = 4  # listed cells that `_walk_list` takes at once; lists are padded to suit
+
+# The search for a squared radius that lists about the wanted number of cells. These change only the speed.
+_FIRST_RADIUS = 1e-3
+_RADIUS_TRIES = 4
+_SHORTEST_LIST = 0.6  # as a share of the wanted length
+_LONGEST_LIST = 1.5
+_FASTEST_GROWTH = 6.0
+_SLOWEST_SHRINKING = 0.8
+_LEAST_GUESS = 1e-12
+_GREATEST_GUESS = 1e12
+_VANISHED_RADIUS = 1e-20  # the listed cells coincide, so no radius can thin them
+
+# How far float32 can be wrong about a distance, with room to spare.
+_VALUE_ERROR = np.float32(1e-6)  # from rounding the standardised values, relative to their size
+_LEAST_ERROR = np.float32(1e-12)
+_DISTANCE_MARGIN = np.float32(1.00001)  # from rounding the sum of squares
 
 
 @vector_kernel
@@ -20,7 +39,9 @@ def _list_within(
 ) -> tuple[int, float]:
     """List every other cell closer than `radius` (squared), which shrinks to keep a large block out."""
     points, weights, cells, _, start, stop, child, _, _, low, high, is_block = tree
-    count, pending, stack[0] = 0, 1, 0
+    n_listed = 0
+    pending = 1
+    stack[0] = 0
     while pending:
         pending -= 1
         node = stack[pending]
@@ -28,88 +49,135 @@ def _list_within(
         if floor >= radius:
             continue
         if child[node]:
-            stack[pending], stack[pending + 1] = child[node], child[node] + 1
+            stack[pending] = child[node]
+            stack[pending + 1] = child[node] + 1
             pending += 2
         elif is_block[node] and stop[node] - start[node] > wanted:
             radius = floor
         else:
-            first, size, base = np.uint64(start[node]), np.uint64(stop[node] - start[node]), np.uint64(count)
+            first = np.uint64(start[node])
+            size = np.uint64(stop[node] - start[node])
+            base = np.uint64(n_listed)
             for at in range(size):
                 distances[base + at] = 0.0
             for column in range(len(weights)):
-                value, weight = points[cell, column], weights[column]
+                value = points[cell, column]
+                weight = weights[column]
                 for at in range(size):
                     distances[base + at] += ((columns[column, first + at] - value) * weight) ** 2
             for at in range(size):
-                distance, other = distances[base + at], cells[first + at]
-                distances[np.uint64(count)], near[np.uint64(count)] = distance, other
-                count += (distance < radius) & (other != cell)
-    return count, radius
+                distance = distances[base + at]
+                other = cells[first + at]
+                distances[np.uint64(n_listed)] = distance
+                near[np.uint64(n_listed)] = other
+                n_listed += (distance < radius) & (other != cell)
+    return n_listed, radius
 
 
 @inlined
 def _closer(distance: float, rank: float, best: float, second: float, winner: float) -> tuple[float, float, float]:
-    return min(best, distance), min(second, max(best, distance)), rank if distance < best else winner
+    """The two least distances and the nearest cell's rank, after one more cell."""
+    new_best = min(best, distance)
+    new_second = min(second, max(best, distance))
+    new_winner = rank if distance < best else winner
+    return new_best, new_second, new_winner
 
 
 @vector_kernel
-def _walk_list(scaled: Array, cell: int, near: Array, shared: Array, count: int, ranks: Array, state: Array) -> None:
-    own, best, second, winner = scaled[cell], state[0], state[1], state[2]
-    for at in range(0, count, 4):
-        row0, row1, row2, row3 = scaled[near[at]], scaled[near[at + 1]], scaled[near[at + 2]], scaled[near[at + 3]]
-        shared0, shared1, shared2, shared3 = shared[at], shared[at + 1], shared[at + 2], shared[at + 3]
-        rank0, rank1, rank2, rank3 = ranks[near[at]], ranks[near[at + 1]], ranks[near[at + 2]], ranks[near[at + 3]]
-        for gene in range(len(own)):
-            value, b, s, w = own[gene], best[gene], second[gene], winner[gene]
-            gap0, gap1, gap2, gap3 = row0[gene] - value, row1[gene] - value, row2[gene] - value, row3[gene] - value
-            b, s, w = _closer(shared0 + gap0 * gap0, rank0, b, s, w)
-            b, s, w = _closer(shared1 + gap1 * gap1, rank1, b, s, w)
-            b, s, w = _closer(shared2 + gap2 * gap2, rank2, b, s, w)
-            best[gene], second[gene], winner[gene] = _closer(shared3 + gap3 * gap3, rank3, b, s, w)
+def _walk_list(scaled: Array, cell: int, near: Array, shared: Array, n_listed: int, ranks: Array, state: Array) -> None:
+    """Update `state` for every gene: the least distance, the runner-up, and the rank of the nearest listed cell."""
+    expression = scaled[cell]
+    best = state[0]
+    second = state[1]
+    winner = state[2]
+    for at in range(0, n_listed, _UNROLL):
+        row0 = scaled[near[at]]
+        row1 = scaled[near[at + 1]]
+        row2 = scaled[near[at + 2]]
+        row3 = scaled[near[at + 3]]
+        shared0 = shared[at]
+        shared1 = shared[at + 1]
+        shared2 = shared[at + 2]
+        shared3 = shared[at + 3]
+        rank0 = ranks[near[at]]
+        rank1 = ranks[near[at + 1]]
+        rank2 = ranks[near[at + 2]]
+        rank3 = ranks[near[at + 3]]
+        for gene in range(len(expression)):
+            value = expression[gene]
+            least = best[gene]
+            runner_up = second[gene]
+            nearest_rank = winner[gene]
+            gap0 = row0[gene] - value
+            gap1 = row1[gene] - value
+            gap2 = row2[gene] - value
+            gap3 = row3[gene] - value
+            least, runner_up, nearest_rank = _closer(shared0 + gap0 * gap0, rank0, least, runner_up, nearest_rank)
+            least, runner_up, nearest_rank = _closer(shared1 + gap1 * gap1, rank1, least, runner_up, nearest_rank)
+            least, runner_up, nearest_rank = _closer(shared2 + gap2 * gap2, rank2, least, runner_up, nearest_rank)
+            best[gene], second[gene], winner[gene] = _closer(
+                shared3 + gap3 * gap3, rank3, least, runner_up, nearest_rank
+            )
 
 
 @vector_kernel
 def bound_shortfalls(tree: Tree, scaled: Array, queries: Array, ranks: Array, wanted: int) -> tuple[Array, Array]:
     """Per candidate, the shortfall of the settled queries; and which (query, candidate) pairs are still open."""
-    n, genes = scaled.shape
+    n_cells, n_genes = scaled.shape
     columns = np.ascontiguousarray(tree.points[tree.cells].T)
-    shortfalls, still_open = np.zeros(genes, np.int64), np.ones((len(queries), genes), np.bool_)
-    near, distances, shared = np.empty(n + 4, np.int64), np.empty(n + 4), np.empty(n + 4, np.float32)
-    stack, state = np.empty(len(tree.start) + 1, np.int64), np.empty((3, genes), np.float32)
+    shortfalls = np.zeros(n_genes, np.int64)
+    still_open = np.ones((len(queries), n_genes), np.bool_)
+    near = np.empty(n_cells + _UNROLL, np.int64)
+    distances = np.empty(n_cells + _UNROLL)
+    shared = np.empty(n_cells + _UNROLL, np.float32)
+    stack = np.empty(len(tree.start) + 1, np.int64)
+    state = np.empty((3, n_genes), np.float32)
     float_ranks = ranks.astype(np.float32)  # exact below 2^24 cells
-    power, guess = 2.0 / len(tree.weights), 1e-3
+    power = 2.0 / len(tree.weights)  # a squared radius grows as this power of the number of cells within it
+    guess = _FIRST_RADIUS
     for query, cell in enumerate(queries):
         home = tree.leaf_of[cell]
         if tree.is_block[home] and tree.stop[home] - tree.start[home] > wanted:
             continue
-        for _ in range(4):
-            count, radius = _list_within(tree, columns, cell, guess, wanted, stack, near, distances)
-            enough = radius < guess or count > 0.6 * wanted
-            guess = min(max(radius * min((wanted / (count + 1.0)) ** power, 6.0), 1e-12), 1e12)
+        for _ in range(_RADIUS_TRIES):
+            n_listed, radius = _list_within(tree, columns, cell, guess, wanted, stack, near, distances)
+            enough = radius < guess or n_listed > _SHORTEST_LIST * wanted
+            growth = min((wanted / (n_listed + 1.0)) ** power, _FASTEST_GROWTH)
+            guess = min(max(radius * growth, _LEAST_GUESS), _GREATEST_GUESS)
             if enough:
                 break
-        while count > 1.5 * wanted:
-            radius *= min((wanted / count) ** power, 0.8)
-            listed, count = count, 0
-            if radius > 1e-20:
-                for at in range(listed):
+        while n_listed > _LONGEST_LIST * wanted:
+            radius *= min((wanted / n_listed) ** power, _SLOWEST_SHRINKING)
+            n_before = n_listed
+            n_listed = 0
+            if radius > _VANISHED_RADIUS:
+                for at in range(n_before):
                     distance = distances[at]
-                    distances[count], near[count] = distance, near[at]
-                    count += distance < radius
-        for at in range(count):
+                    distances[n_listed] = distance
+                    near[n_listed] = near[at]
+                    n_listed += distance < radius
+        for at in range(n_listed):
             shared[at] = distances[at]
-        for at in range(count, count + 4):
-            shared[at], near[at] = _FAR, cell
-        best, second, winner = state[0], state[1], state[2]
-        for gene in range(genes):
-            best[gene], second[gene], winner[gene] = _FAR, radius, 0.0
-        _walk_list(scaled, cell, near, shared, count, float_ranks, state)
-        own, rank, is_open = scaled[cell], float_ranks[cell], still_open[query]
-        for gene in range(genes):
-            error = np.float32(1e-6) * abs(own[gene]) + np.float32(1e-12)
-            settled = np.sqrt(best[gene]) * np.float32(1.00001) + error < np.sqrt(second[gene])
+        for at in range(n_listed, n_listed + _UNROLL):
+            shared[at] = _FAR
+            near[at] = cell
+        best = state[0]
+        second = state[1]
+        winner = state[2]
+        for gene in range(n_genes):
+            best[gene] = _FAR
+            second[gene] = radius
+            winner[gene] = 0.0
+        _walk_list(scaled, cell, near, shared, n_listed, float_ranks, state)
+        expression = scaled[cell]
+        rank = float_ranks[cell]
+        is_open = still_open[query]
+        for gene in range(n_genes):
+            error = _VALUE_ERROR * abs(expression[gene]) + _LEAST_ERROR
+            settled = np.sqrt(best[gene]) * _DISTANCE_MARGIN + error < np.sqrt(second[gene])
             is_open[gene] = not settled
-            shortfalls[gene] += np.int32(max(rank - winner[gene], np.float32(0))) * settled
+            excess = max(rank - winner[gene], np.float32(0))
+            shortfalls[gene] += np.int32(excess) * settled
     return shortfalls, still_open
 
 
@@ -118,8 +186,10 @@ def shortfalls_of_neighbours(neighbours: Array, queries: Array, ranks: Array) ->
     """The shortfall for each row of known neighbours."""
     shortfalls = np.zeros(len(neighbours), np.int64)
     for gene in range(len(neighbours)):
-        row, total = neighbours[gene], 0
+        row = neighbours[gene]
+        total = 0
         for cell in queries:
-            total += max(ranks[np.uint64(cell)] - ranks[np.uint32(row[np.uint64(cell)])], 0)
+            neighbour = np.uint32(row[np.uint64(cell)])
+            total += max(ranks[np.uint64(cell)] - ranks[neighbour], 0)
         shortfalls[gene] = total
     return shortfalls

@@ -9,8 +9,11 @@ from numba.extending import intrinsic
 from wellspec_core._checks import Array
 from wellspec_core._jit import exact_kernel, inlined, vector_kernel
 
-_TILE = 512
-_F = np.float32
+_TILE = 512  # columns of the Gram matrices taken at once: their buffers stay in the fastest cache
+_ROWS_PER_FLUSH = 32  # rows that the float32 column sums take in before they join the float64 totals
+_GREATEST_POWER = 60  # 2^-120 is still a normal float32
+_EXPONENT_BIAS = 127  # of the float32 format
+_MANTISSA_BITS = 23
 
 
 @intrinsic
@@ -24,13 +27,18 @@ def _bits_as_float(_context: Any, _bits: Any) -> Any:
 @inlined
 def _half_to_the(power: Any) -> Any:
     """2^-power to float32 precision. Unlike libm's exp it vectorises, and its square is never subnormal."""
-    power = min(power, _F(60))
+    power = min(power, np.float32(_GREATEST_POWER))
     whole = np.rint(power)
-    t = whole - power
-    # Taylor series of 2^t on [-1/2, 1/2]: the coefficients are ln(2)^k / k!.
-    series = _F(9.618129e-3) + t * (_F(1.3333558e-3) + t * _F(1.5403530e-4))
-    series = _F(1) + t * (_F(0.69314718) + t * (_F(0.24022651) + t * (_F(5.5504109e-2) + t * series)))
-    exponent_bits = np.int32(np.int32(np.int32(127) - np.int32(whole)) << np.int32(23))
+    fraction = whole - power
+    # Taylor series of 2^fraction on [-1/2, 1/2]: the coefficients are ln(2)^k / k!.
+    series = np.float32(1.3333558e-3) + fraction * np.float32(1.5403530e-4)
+    series = np.float32(9.618129e-3) + fraction * series
+    series = np.float32(5.5504109e-2) + fraction * series
+    series = np.float32(0.24022651) + fraction * series
+    series = np.float32(0.69314718) + fraction * series
+    series = np.float32(1) + fraction * series
+    exponent = np.int32(np.int32(_EXPONENT_BIAS) - np.int32(whole))
+    exponent_bits = np.int32(exponent << np.int32(_MANTISSA_BITS))
     return series * _bits_as_float(exponent_bits)  # type: ignore[call-arg]
 
 
@@ -38,12 +46,12 @@ def _half_to_the(power: Any) -> Any:
 def _squared_distances(columns: Array, row: int, first: Any, size: Any, out: Array) -> None:
     value = columns[0, row]
     for at in range(size):
-        gap = _F(columns[0, first + at] - value)
+        gap = np.float32(columns[0, first + at] - value)
         out[at] = gap * gap
     for column in range(1, len(columns)):
         value = columns[column, row]
         for at in range(size):
-            gap = _F(columns[column, first + at] - value)
+            gap = np.float32(columns[column, first + at] - value)
             out[at] += gap * gap
 
 
@@ -54,49 +62,61 @@ def gram_sums(x: Array, y: Array) -> tuple[float, float, float, Array, Array]:
     float32 sums run over at most one tile before they join a float64 total.
     """
     n = x.shape[1]
-    rows_k, rows_l = np.ones(n), np.ones(n)
-    kl = kk = ll = np.float64(0)
-    apart_x, apart_y = np.empty(_TILE, _F), np.empty(_TILE, _F)
-    down_k, down_l = np.zeros(_TILE, _F), np.zeros(_TILE, _F)
+    rows_k = np.ones(n)
+    rows_l = np.ones(n)
+    total_kl = total_kk = total_ll = np.float64(0)
+    apart_x = np.empty(_TILE, np.float32)
+    apart_y = np.empty(_TILE, np.float32)
+    column_sums_k = np.zeros(_TILE, np.float32)
+    column_sums_l = np.zeros(_TILE, np.float32)
     for tile in range(0, n, _TILE):
         end = min(tile + _TILE, n)
         for row in range(tile, n):
-            first, size = np.uint64(tile), np.uint64(min(end, row) - tile)
+            first = np.uint64(tile)
+            size = np.uint64(min(end, row) - tile)
             _squared_distances(x, row, first, size, apart_x)
             _squared_distances(y, row, first, size, apart_y)
-            sum_k = sum_l = sum_kl = sum_kk = sum_ll = _F(0)
+            sum_k = sum_l = sum_kl = sum_kk = sum_ll = np.float32(0)
             for at in range(size):
-                k = _half_to_the(apart_x[at])
-                apart_x[at] = k
-                down_k[at] += k
-                sum_k += k
-                sum_kk += k * k
+                entry_k = _half_to_the(apart_x[at])
+                apart_x[at] = entry_k
+                column_sums_k[at] += entry_k
+                sum_k += entry_k
+                sum_kk += entry_k * entry_k
             for at in range(size):
-                m = _half_to_the(apart_y[at])
-                down_l[at] += m
-                sum_l += m
-                sum_ll += m * m
-                sum_kl += m * apart_x[at]
+                entry_l = _half_to_the(apart_y[at])
+                column_sums_l[at] += entry_l
+                sum_l += entry_l
+                sum_ll += entry_l * entry_l
+                sum_kl += entry_l * apart_x[at]
             rows_k[row] += sum_k
             rows_l[row] += sum_l
-            kl, kk, ll = kl + sum_kl, kk + sum_kk, ll + sum_ll
-            if row % 32 == 31 or row == n - 1:
+            total_kl = total_kl + sum_kl
+            total_kk = total_kk + sum_kk
+            total_ll = total_ll + sum_ll
+            if row % _ROWS_PER_FLUSH == _ROWS_PER_FLUSH - 1 or row == n - 1:
                 for at in range(end - tile):
-                    rows_k[tile + at] += down_k[at]
-                    rows_l[tile + at] += down_l[at]
-                    down_k[at] = down_l[at] = 0
-    return 2 * kl + n, 2 * kk + n, 2 * ll + n, rows_k, rows_l
+                    rows_k[tile + at] += column_sums_k[at]
+                    rows_l[tile + at] += column_sums_l[at]
+                    column_sums_k[at] = column_sums_l[at] = 0
+    # The loops saw the lower triangle. The matrices are symmetric, with ones on the diagonal.
+    return 2 * total_kl + n, 2 * total_kk + n, 2 * total_ll + n, rows_k, rows_l
 
 
 @exact_kernel
 def ranked_gap(ordered: Array, rank: int) -> float:
     """Element `rank` of the sorted pairwise differences of a sorted vector, without listing them."""
-    least, greatest = 0.0, ordered[-1] - ordered[0]
+    least = 0.0
+    greatest = ordered[-1] - ordered[0]
     while least < greatest:
         middle = (least + greatest) / 2
         if middle >= greatest:
             middle = least
-        within, left, below, above = 0, 0, 0.0, greatest
+        # Count the gaps up to `middle`, and find the actual gaps just below and above it.
+        within = 0
+        left = 0
+        below = 0.0
+        above = greatest
         for right in range(len(ordered)):
             while ordered[right] - ordered[left] > middle:
                 left += 1

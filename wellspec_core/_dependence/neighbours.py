@@ -7,6 +7,8 @@ from wellspec_core._dependence.neighbours_kernels import Tree, build_tree, searc
 from wellspec_core._random import random_stream
 
 NO_LIMIT = np.iinfo(np.int64).max
+_LEAST_LEAF_SIZE = 32  # smaller leaves cost more to visit than to scan
+_LEAF_WIDTH = 3  # in neighbour distances; keeps both the scan and the number of leaves visited short
 
 
 def tie_draws(n: int, seed: int) -> Array:
@@ -16,9 +18,9 @@ def tie_draws(n: int, seed: int) -> Array:
 
 def shared_tree(points: Array, weights: Array) -> Tree:
     """The tree on the columns that every candidate shares; there may be none."""
-    n, columns = points.shape
-    # Leaves a few neighbour distances wide keep both the scan and the number of leaves visited short.
-    leaf_size = max(32, int(3 * n ** (1 / (columns + 1))))
+    n_cells, n_columns = points.shape
+    cells_per_neighbour_distance = n_cells ** (1 / (n_columns + 1))
+    leaf_size = max(_LEAST_LEAF_SIZE, int(_LEAF_WIDTH * cells_per_neighbour_distance))
     return build_tree(np.array(points, np.float64, order="C"), np.array(weights, np.float64), leaf_size)
 
 
@@ -34,12 +36,16 @@ def stable_order(values: Array) -> Array:
 def neighbours_with(tree: Tree, values: Array, weight: float, order: Array, draws: Array) -> Array:
     """Every row's neighbour in the tree's columns and one more."""
     no_ranks = np.zeros(len(values), np.int64)
-    return search(tree, values.astype(np.float64), weight, order, draws, tree.cells, no_ranks, NO_LIMIT)[1]
+    _, neighbours = search(tree, values.astype(np.float64), weight, order, draws, tree.cells, no_ranks, NO_LIMIT)
+    return neighbours
 
 
 def nearest_neighbours(points: Array, draws: Array) -> Array:
     """Every row's nearest other row."""
     # A power of two changes no comparison, and keeps squares of very large or small values in range.
-    weight = float(np.ldexp(1.0, -int(np.frexp(np.ptp(points, axis=0).max())[1])))
-    tree = shared_tree(points[:, :-1], np.full(points.shape[1] - 1, weight))
-    return neighbours_with(tree, points[:, -1], weight, stable_order(points[:, -1]), draws)
+    _, exponent = np.frexp(np.ptp(points, axis=0).max())
+    weight = float(np.ldexp(1.0, -int(exponent)))
+    shared_columns = points[:, :-1]
+    last_column = points[:, -1]
+    tree = shared_tree(shared_columns, np.full(shared_columns.shape[1], weight))
+    return neighbours_with(tree, last_column, weight, stable_order(last_column), draws)

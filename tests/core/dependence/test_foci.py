@@ -44,12 +44,12 @@ def test_bounding_many_candidates_changes_no_choice(kind, monkeypatch):
 def test_every_tied_neighbour_is_equally_likely():
     points = brute_force.awkward_table(np.random.default_rng(0), "counts", 60, 2)
     points[:36] = 0
-    found = np.array([nearest_neighbours(points, tie_draws(60, seed)) for seed in range(2000)])
+    drawn = np.array([nearest_neighbours(points, tie_draws(60, seed)) for seed in range(2000)])
     p_values = []
     for row, ties in enumerate(brute_force.tied_neighbours(points)):
-        assert set(found[:, row]) == set(ties)
+        assert set(drawn[:, row]) == set(ties)
         if len(ties) > 1:
-            p_values.append(stats.chisquare(np.bincount(found[:, row])[ties]).pvalue)
+            p_values.append(stats.chisquare(np.bincount(drawn[:, row])[ties]).pvalue)
     assert min(p_values) > 0.001 / len(p_values)
 
 

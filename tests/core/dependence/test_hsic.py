@@ -4,13 +4,14 @@ import numpy as np
 import pytest
 
 import brute_force
-from wellspec_core import _hsic, hsic_test
+from wellspec_core import hsic_test
+from wellspec_core._dependence import hsic
 
 
-def assert_close(found, expected):
-    assert found[0] == pytest.approx(expected[0], rel=1e-4)
+def assert_close(actual, expected):
+    assert actual[0] == pytest.approx(expected[0], rel=1e-4)
     log_p = np.log(max(expected[1], 1e-300))
-    assert abs(np.log(max(found[1], 1e-300)) - log_p) <= 1e-3 * (1 + abs(log_p))
+    assert abs(np.log(max(actual[1], 1e-300)) - log_p) <= 1e-3 * (1 + abs(log_p))
 
 
 @pytest.mark.parametrize("kind", brute_force.KINDS)
@@ -29,11 +30,11 @@ def test_agrees_with_dense_gram_matrices(kind):
 @pytest.mark.parametrize("kind", ["normal", "counts", "zeros", "normalised counts", "duplicate rows"])
 @pytest.mark.parametrize("columns", [1, 2])
 def test_a_shared_low_rank_factor_gives_the_same_test(kind, columns, monkeypatch):
-    monkeypatch.setattr(_hsic, "_ROWS_WORTH_A_SHARED_FACTOR", 1)
+    monkeypatch.setattr(hsic, "_ROWS_WORTH_A_SHARED_FACTOR", 1)
     generator = np.random.default_rng(columns)
     table = brute_force.awkward_table(generator, kind, 3000, columns + 1)
     x, rows = table[:, 1:], np.sort(generator.permutation(3000)[:1500])
-    kernel = _hsic.PredictorKernel(x, x.std(), 10_000, 50)
+    kernel = hsic.PredictorKernel(x, x.std(), 10_000, 50)
     assert kernel._factor is not None
     for y in table[rows, :1], generator.permutation(table[rows, :1]):
         assert_close(kernel.test(rows, y, y.std()), brute_force.hsic(x[rows], y, (x.std(), y.std())))
