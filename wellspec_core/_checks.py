@@ -42,9 +42,10 @@ def check_rows(least: int, **arrays: Array) -> None:
     """Require equal lengths of at least `least`."""
     lengths = {len(array) for array in arrays.values()}
     if len(lengths) > 1:
-        found = ", ".join(f"{name} has {len(array)} rows" for name, array in arrays.items())
-        raise ValueError(f"The inputs have unequal lengths: {found}.")
-    if (rows := lengths.pop()) < least:
+        described = ", ".join(f"{name} has {len(array)} rows" for name, array in arrays.items())
+        raise ValueError(f"The inputs have unequal lengths: {described}.")
+    rows = lengths.pop()
+    if rows < least:
         raise ValueError(f"Too few rows: got {rows}, but at least {least} are needed.")
 
 
@@ -56,7 +57,8 @@ def check_varies(values: Array, name: str) -> None:
 
 def regression_inputs(x: ArrayLike, y: ArrayLike, least: int) -> tuple[Array, Array]:
     """Checked predictors and response."""
-    predictors, response = as_matrix(x, "x"), as_vector(y, "y")
+    predictors = as_matrix(x, "x")
+    response = as_vector(y, "y")
     check_rows(least, x=predictors, y=response)
     check_varies(response, "y")
     return predictors, response

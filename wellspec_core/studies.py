@@ -1,7 +1,6 @@
 """The data of the simulation studies: the paper's (sections 4 and 6.2), and two chains."""
 
 from collections.abc import Callable
-from itertools import combinations
 
 import numpy as np
 from scipy.stats import rankdata
@@ -9,54 +8,89 @@ from scipy.stats import rankdata
 from wellspec_core._checks import Array
 from wellspec_core._random import random_stream
 
-_WELL_SPECIFIED = ["123", "", "15", "", "135", "5", "", "35", "5", "5"]
 #: For each set of three observed predictors, counted from 0, which of them are well-specified.
-ADDITIVE_TRUTH = {
-    observed: np.array([str(j + 1) in truth for j in observed])
-    for observed, truth in zip(combinations(range(5), 3), _WELL_SPECIFIED, strict=True)
+ADDITIVE_TRUTH: dict[tuple[int, ...], Array] = {
+    (0, 1, 2): np.array([True, True, True]),
+    (0, 1, 3): np.array([False, False, False]),
+    (0, 1, 4): np.array([True, False, True]),
+    (0, 2, 3): np.array([False, False, False]),
+    (0, 2, 4): np.array([True, True, True]),
+    (0, 3, 4): np.array([False, False, True]),
+    (1, 2, 3): np.array([False, False, False]),
+    (1, 2, 4): np.array([False, True, True]),
+    (1, 3, 4): np.array([False, False, True]),
+    (2, 3, 4): np.array([False, False, True]),
 }
 LOCATION_SCALE_TRUTH = np.array([False, True])
+
+# An additive effect is a * sign(x) |x|^b + (1 - a) |x|^c, with a, b and c uniform between these.
+_LEAST_SHAPE = (0.3, 0.5, 1.2)
+_GREATEST_SHAPE = (0.7, 0.8, 1.5)
+_NOISE_KINDS = (0, 0, 1, 1, 2, 2)  # of the six noise terms, two each are normal, uniform and Laplace
+
+# The grids for the moments of the hidden variable H given X1.
+_HIDDEN_REACH = 8  # standard deviations; the density beyond is lost in rounding
+_HIDDEN_POINTS = 1601
+_X1_POINTS = 2001
+
+_CHAIN_SLOPE = 0.3  # keeps a link rising where its tanh is flat
+_CHAIN_NOISE = 0.5  # standard deviation, as in the additive study
+
+
+def _standardised(values: Array) -> Array:
+    return (values - values.mean()) / values.std()
 
 
 def additive_study(n: int, setup: int, seed: int = 0) -> tuple[Array, Array]:
     """X1 to X5 and Y from X1 -> X2 -> X3 -> Y -> X4 and X1 -> Y. A set-up has the same functions at every `n`."""
-    design, generator = random_stream(seed, "additive", setup), random_stream(seed, "additive", setup, n)
+    design = random_stream(seed, "additive", setup)
+    generator = random_stream(seed, "additive", setup, n)
     unit_noise: list[Callable[[int], Array]] = [
         generator.standard_normal,
         lambda size: generator.uniform(-np.sqrt(3), np.sqrt(3), size),
         lambda size: generator.laplace(0, np.sqrt(0.5), size),
     ]
-    noise = [unit_noise[kind](n) for kind in design.permutation([0, 0, 1, 1, 2, 2])]
+    noise = [unit_noise[kind](n) for kind in design.permutation(_NOISE_KINDS)]
 
     def effect(cause: Array, sign: int = 1) -> Array:
-        a, b, c = design.uniform([0.3, 0.5, 1.2], [0.7, 0.8, 1.5])
-        values = sign * a * np.sign(cause) * np.abs(cause) ** b + (1 - a) * np.abs(cause) ** c
-        return (values - values.mean()) / values.std()
+        a, b, c = design.uniform(_LEAST_SHAPE, _GREATEST_SHAPE)
+        odd_part = sign * a * np.sign(cause) * np.abs(cause) ** b
+        even_part = (1 - a) * np.abs(cause) ** c
+        return _standardised(odd_part + even_part)
 
-    x1, x5 = noise[0], noise[4]
+    x1 = noise[0]
+    x5 = noise[4]
     x2 = effect(x1) + noise[1] / 2
     x3 = effect(x2) + noise[2] / 2
     y = effect(x3) + effect(x1, -1) + noise[5] / 2
-    return np.column_stack([x1, x2, x3, effect(y) + noise[3] / 2, x5]), y
+    x4 = effect(y) + noise[3] / 2
+    return np.column_stack([x1, x2, x3, x4, x5]), y
 
 
 def location_scale_study(n: int, run: int, seed: int = 0) -> tuple[Array, Array, Array]:
     """X1 and X2, Y, and the true standardised residual."""
     generator = random_stream(seed, "location-scale", run, n)
-    hidden, u, v = generator.standard_normal((3, n)) * np.sqrt([[1.0], [0.5], [0.5]])
-    x1 = np.sin(2 * hidden) + u
-    x2 = np.sqrt(2 / 3) * (x1 + v)
+    variances = np.array([[1.0], [0.5], [0.5]])
+    hidden, noise1, noise2 = generator.standard_normal((3, n)) * np.sqrt(variances)
+    x1 = np.sin(2 * hidden) + noise1
+    x2 = np.sqrt(2 / 3) * (x1 + noise2)
+    y = hidden * (x2**2 + 2) / (x2**2 + 1)
+
     # The moments of H given X1, by the trapezoid rule on a grid of H, interpolated between values of X1.
-    h, at = np.linspace(-8, 8, 1601), np.linspace(x1.min(), x1.max(), 2001)
-    weights = np.exp(-(h**2) / 2 - (at[:, None] - np.sin(2 * h)) ** 2)
-    first, second = (np.interp(x1, at, weights @ h**power / weights.sum(axis=1)) for power in (1, 2))
-    residual = (hidden - first) / np.sqrt(second - first**2)
-    return np.column_stack([x1, x2]), hidden * (x2**2 + 2) / (x2**2 + 1), residual
+    hidden_grid = np.linspace(-_HIDDEN_REACH, _HIDDEN_REACH, _HIDDEN_POINTS)
+    x1_grid = np.linspace(x1.min(), x1.max(), _X1_POINTS)
+    density = np.exp(-(hidden_grid**2) / 2 - (x1_grid[:, None] - np.sin(2 * hidden_grid)) ** 2)
+    total = density.sum(axis=1)
+    mean = np.interp(x1, x1_grid, density @ hidden_grid / total)
+    second_moment = np.interp(x1, x1_grid, density @ hidden_grid**2 / total)
+    residual = (hidden - mean) / np.sqrt(second_moment - mean**2)
+    return np.column_stack([x1, x2]), y, residual
 
 
 def average_misposition(true: Array, estimated: Array) -> float:
     """The mean distance between the ranks of true and estimated residuals, as a share of their number."""
-    return float(np.abs(rankdata(true, "min") - rankdata(estimated, "min")).mean() / len(true))
+    distances = np.abs(rankdata(true, "min") - rankdata(estimated, "min"))
+    return float(distances.mean() / len(true))
 
 
 def chain(n: int, *, nonlinear: bool = True, length: int = 6, seed: int = 0) -> Array:
@@ -64,6 +98,7 @@ def chain(n: int, *, nonlinear: bool = True, length: int = 6, seed: int = 0) -> 
     generator = random_stream(seed, "chain")
     columns = [generator.standard_normal(n)]
     while len(columns) < length:
-        effect = np.tanh(2 * columns[-1]) + 0.3 * columns[-1] if nonlinear else columns[-1]
-        columns.append((effect - effect.mean()) / effect.std() + generator.normal(0, 0.5, n))
+        cause = columns[-1]
+        effect = np.tanh(2 * cause) + _CHAIN_SLOPE * cause if nonlinear else cause
+        columns.append(_standardised(effect) + generator.normal(0, _CHAIN_NOISE, n))
     return np.column_stack(columns)

@@ -22,31 +22,65 @@ from wellspec_core._regression.design import Design
 from wellspec_core._regression.regressor import Regressor, random_halves
 
 _FREQUENCIES = np.array([0.6, 1.2, 2.0])[:, None]  # of the residual's sines and cosines, per standard deviation
-_RESIDUAL_FEATURES = 5
+_RESIDUAL_FEATURES = 5  # of the six waves' directions; taking out the response to a shift all but empties one
 _ORDERS = np.arange(1, 6)[:, None]  # of the cosines of a predictor's rank
-_PAIR_WEIGHT = 0.6
+_PAIR_WEIGHT = 0.6  # of two predictors' joint feature, which counts for less than either's first cosine
 _COUNTING_MARGIN = 0.5  # the error allowed in the counting-noise correction, as a share of that correction
+_SPREAD_PER_DEVIATION = 1.25  # a normal law's standard deviation over its mean absolute deviation
+_LEAST_SCALE = 0.1  # as a share of the mean scale; a fitted scale near 0 would blow up a few residuals
+_LEAST_RELIABILITY = 0.2  # a gene that is nearly all counting noise would get an unbounded correction
+_WHITENING_FLOOR = 0.01  # as a share of the greatest variance; keeps the near-empty directions small
+_TINY = 1e-30  # keeps features that are all 0 from dividing by 0
+
+# The saddlepoint approximation.
+_NEGLIGIBLE_STATISTIC = 1e-6  # as a share of its mean; the p-value is then 1
+_NEAR_MEAN = 1e-3  # the formula is 0 / 0 at the mean, so a statistic this near it is moved
+_JUST_ABOVE_MEAN = 1.001
+_SADDLE_TOLERANCE = 1e-14  # the formula cancels digits when the saddlepoint is near 0
 
 
 def weighted_chi_square_log_tail(statistic: float, weights: Array) -> float:
     """ln P(sum(w_k Z_k^2) > statistic), by the saddlepoint approximation (Kuonen 1999)."""
-    if weights.max() <= 0 or statistic <= 1e-6 * weights.sum():
+    largest = weights.max()
+    if largest <= 0 or statistic <= _NEGLIGIBLE_STATISTIC * weights.sum():
         return 0.0
-    level, weights = statistic / weights.max(), np.maximum(weights / weights.max(), 0)
-    if abs(level / weights.sum() - 1) < 1e-3:  # The formula is 0 / 0 at the mean.
-        level = weights.sum() * 1.001
-    bracket = -len(weights) / level, 0.5 - 0.25 / max(level, 1)
-    saddle = brentq(lambda t: (weights / (1 - 2 * t * weights)).sum() - level, *bracket, xtol=1e-14)
+    level = statistic / largest
+    weights = np.maximum(weights / largest, 0)
+    mean = weights.sum()
+    if abs(level / mean - 1) < _NEAR_MEAN:
+        level = mean * _JUST_ABOVE_MEAN
+
+    def excess_slope(t: float) -> float:
+        """K'(t) minus the level, for the cumulant generating function K, which has a pole at 1/2."""
+        return (weights / (1 - 2 * t * weights)).sum() - level
+
+    below_saddle = -len(weights) / level
+    above_saddle = 0.5 - 0.25 / max(level, 1)
+    saddle = brentq(excess_slope, below_saddle, above_saddle, xtol=_SADDLE_TOLERANCE)
     shrunk = 1 - 2 * saddle * weights
+    # w and v are Kuonen's.
     w = np.sign(saddle) * np.sqrt(2 * saddle * level + np.log(shrunk).sum())
     v = saddle * np.sqrt(2 * ((weights / shrunk) ** 2).sum())
-    return float(log_ndtr(-(w + np.log(v / w) / w)))
+    normal_score = w + np.log(v / w) / w
+    return float(log_ndtr(-normal_score))
 
 
 def _half_whitening(features: Array) -> Array:
     """Rows, weakest first, that even out the features' variances without blowing up the near-empty directions."""
     variances, directions = np.linalg.eigh(features @ features.T / features.shape[1])
-    return (directions * (np.maximum(variances, 0) + 0.01 * variances.max() + 1e-30) ** -0.25).T
+    floored = np.maximum(variances, 0) + _WHITENING_FLOOR * variances.max() + _TINY
+    return (directions * floored**-0.25).T
+
+
+def _waves_from_counting(waves: Array, counting_variance: Array | None) -> Array:
+    """What counting noise alone makes of each wave's expectation, cell by cell."""
+    if counting_variance is None:
+        return np.zeros((len(waves), 1))
+    # Noise of variance v damps a wave of frequency w by exp(-w^2 v / 2).
+    extra_variance = counting_variance - counting_variance.min()
+    damping = np.exp(-(_FREQUENCIES**2) * extra_variance / 2)
+    damping /= damping.mean(axis=1, keepdims=True)
+    return waves.mean(axis=1, keepdims=True) * np.vstack([damping, damping])
 
 
 @dataclass(frozen=True)
@@ -59,7 +93,9 @@ class Dependence:
     def log_p(self, rows: Array | slice = slice(None)) -> float:
         """The log p-value, from all cells or some."""
         products = self.products[:, rows]
-        return weighted_chi_square_log_tail(products.shape[1] * float((products.mean(axis=1) ** 2).sum()), self.weights)
+        n_cells = products.shape[1]
+        statistic = n_cells * float((products.mean(axis=1) ** 2).sum())
+        return weighted_chi_square_log_tail(statistic, self.weights)
 
 
 @dataclass(frozen=True)
@@ -67,6 +103,14 @@ class _Fit:
     residuals: Array  # of spread about 1
     counting_variance: Array | None  # the part of their variance that counting explains, per cell
     nonpositive_share: float
+
+
+@dataclass(frozen=True)
+class _Wobble:
+    """How far counting noise moves a predictor's columns of the design, cell by cell."""
+
+    columns: Array  # their places among the coefficients
+    change: Array
 
 
 class ResidualTests:
@@ -85,77 +129,109 @@ class ResidualTests:
         counting_noise: Array | None = None,
         seed: int = 0,
     ) -> None:
-        self._variables, self._covariates, self._model, self._regressor = variables, covariates, model, regressor
-        self._design, self._seed = Design(variables, covariates), seed
+        self._variables = variables
+        self._covariates = covariates
+        self._model = model
+        self._regressor = regressor
+        self._design = Design(variables, covariates)
+        self._seed = seed
         ranks = (rankdata(variables, axis=0).T - 0.5) / len(variables)
-        self._waves = np.sqrt(2 / _ORDERS) * np.cos(np.pi * _ORDERS * ranks[:, None, :])
+        self._rank_waves = np.sqrt(2 / _ORDERS) * np.cos(np.pi * _ORDERS * ranks[:, None, :])
         self._fits: dict[tuple[int, ...], _Fit] = {}
         # A fitted scale already takes up the changes in spread that counting causes.
         self._noise = None if model.scaled else counting_noise
-        self._wobbles = []
-        for index, noise in enumerate(() if self._noise is None else self._noise.T):
-            # Noise flattens the fitted slope by the reliability, and shrinks the truth's spread around a value by it.
-            reliability = max(1 - noise.mean() / variables[:, index].var(), 0.2)
-            own, change = self._design.wobble(index, np.sqrt(noise))
-            self._wobbles.append((own, change / np.sqrt(reliability)))
+        self._wobbles: list[_Wobble] = []
+        if self._noise is not None:
+            self._wobbles = [self._wobble(variable, noise) for variable, noise in enumerate(self._noise.T)]
+
+    def _wobble(self, variable: int, noise: Array) -> _Wobble:
+        # Noise flattens the fitted slope by the reliability, and shrinks the truth's spread around a value by it.
+        noise_share = noise.mean() / self._variables[:, variable].var()
+        reliability = max(1 - noise_share, _LEAST_RELIABILITY)
+        columns, change = self._design.wobble(variable, np.sqrt(noise))
+        return _Wobble(columns, change / np.sqrt(reliability))
 
     def fit(self, target: int, predictors: Sequence[int]) -> _Fit:
         """The regression, fitted once."""
-        if (key := (target, *predictors)) in self._fits:
-            return self._fits[key]
+        key = (target, *predictors)
+        if key not in self._fits:
+            self._fits[key] = self._regress(target, predictors)
+        return self._fits[key]
+
+    def _regress(self, target: int, predictors: Sequence[int]) -> _Fit:
         y = self._variables[:, target]
         mean, coefficients = self._design.fit(y, predictors)
         if self._regressor is not None:
             x = np.hstack([self._variables[:, predictors], self._covariates.continuous, self._covariates.indicators])
-            mean = self._regressor.cross_predict(x, y, random_halves(len(y), random_stream(self._seed, "cross-fit")))
-        residuals, counting, nonpositive = y - mean, None, 0.0
+            halves = random_halves(len(y), random_stream(self._seed, "cross-fit"))
+            mean = self._regressor.cross_predict(x, y, halves)
+        residuals = y - mean
+
+        nonpositive_share = 0.0
         if self._model.scaled:
-            scale = self._design.fit(np.abs(residuals), predictors)[0]
-            residuals, nonpositive = residuals / np.maximum(scale, 0.1 * scale.mean()), float(np.mean(scale <= 0))
-        spread = 1.25 * np.abs(residuals).mean() or 1.0  # a normal law's standard deviation, but robust
+            scale, _ = self._design.fit(np.abs(residuals), predictors)
+            residuals = residuals / np.maximum(scale, _LEAST_SCALE * scale.mean())
+            nonpositive_share = float(np.mean(scale <= 0))
+        spread = _SPREAD_PER_DEVIATION * np.abs(residuals).mean() or 1.0
+
+        counting_variance = None
         if self._noise is not None:
+            target_noise = self._noise[:, target]
             # 1 / count at the fitted rather than the observed value, so that it depends on the predictors alone.
-            counting = self._noise[:, target] * np.exp(residuals)
-            counting *= self._noise[:, target].mean() / counting.mean()
-            for own, change in (self._wobbles[index] for index in predictors):
-                counting += (change @ coefficients[own]) ** 2
-            counting /= spread**2
-        self._fits[key] = _Fit(residuals / spread, counting, nonpositive)
-        return self._fits[key]
+            counting_variance = target_noise * np.exp(residuals)
+            counting_variance *= target_noise.mean() / counting_variance.mean()
+            for predictor in predictors:
+                wobble = self._wobbles[predictor]
+                counting_variance += (wobble.change @ coefficients[wobble.columns]) ** 2
+            counting_variance /= spread**2
+        return _Fit(residuals / spread, counting_variance, nonpositive_share)
+
+    def _predictor_features(self, predictors: Sequence[int], tested: Sequence[int]) -> Array:
+        """Features by cells: each tested predictor's cosines, then one for each pair that has a tested predictor."""
+        features = list(self._rank_waves[tested])
+        for first, second in combinations(predictors, 2):
+            if first in tested or second in tested:
+                features.append(_PAIR_WEIGHT * self._rank_waves[first, 0] * self._rank_waves[second, 0])
+        return np.vstack(features)
 
     def test(self, target: int, predictors: Sequence[int], tested: Sequence[int]) -> Dependence:
         """Is the residual of `target` on `predictors` independent of `tested`, given the other predictors?"""
-        fit, n = self.fit(target, predictors), self._design.n
-        given = [index for index in predictors if index not in tested]
-        e = fit.residuals
-        sines, cosines = np.sin(_FREQUENCIES * e), np.cos(_FREQUENCIES * e)
-        of_e, slopes = np.vstack([sines, cosines]), np.vstack([_FREQUENCIES * cosines, -_FREQUENCIES * sines])
-        pairs = [(a, b) for a, b in combinations(predictors, 2) if a in tested or b in tested]
-        of_x = np.vstack(
-            [*self._waves[tested], *(_PAIR_WEIGHT * self._waves[a, 0] * self._waves[b, 0] for a, b in pairs)]
-        )
-        mean_slopes, expected_x = np.split(self._design.explained(np.vstack([slopes, of_x]), given), [len(slopes)])
-        of_x -= expected_x
+        fit = self.fit(target, predictors)
+        residuals = fit.residuals
+        n_cells = self._design.n
+        given = [predictor for predictor in predictors if predictor not in tested]
 
-        from_counting = np.zeros((len(of_e), 1))
-        if fit.counting_variance is not None:
-            # Noise of variance v damps a wave of frequency w by exp(-w^2 v / 2).
-            damping = np.exp(-(_FREQUENCIES**2) * (fit.counting_variance - fit.counting_variance.min()) / 2)
-            damping /= damping.mean(axis=1, keepdims=True)
-            from_counting = of_e.mean(axis=1, keepdims=True) * np.vstack([damping, damping])
+        sines = np.sin(_FREQUENCIES * residuals)
+        cosines = np.cos(_FREQUENCIES * residuals)
+        residual_features = np.vstack([sines, cosines])
+        slopes = np.vstack([_FREQUENCIES * cosines, -_FREQUENCIES * sines])
+        predictor_features = self._predictor_features(predictors, tested)
+
+        # One regression on what is given serves both the slopes and the predictors' features.
+        explained = self._design.explained(np.vstack([slopes, predictor_features]), given)
+        mean_slopes = explained[: len(slopes)]
+        predictor_features -= explained[len(slopes) :]
+
+        from_counting = _waves_from_counting(residual_features, fit.counting_variance)
         # Taking out each feature's response to a shift makes an error in the fitted mean a second-order matter.
-        of_e -= from_counting + mean_slopes * e
+        residual_features -= from_counting + mean_slopes * residuals
         if self._model.scaled:
-            of_e -= (slopes * e).mean(axis=1, keepdims=True) * (np.abs(e) - np.sign(e).mean() * e) * 1.25
-        of_e -= self._design.explained(of_e, given)
+            # The same for its response to a stretch, and an error in the fitted scale.
+            stretch_response = (slopes * residuals).mean(axis=1, keepdims=True)
+            scale_influence = np.abs(residuals) - np.sign(residuals).mean() * residuals
+            residual_features -= stretch_response * scale_influence * _SPREAD_PER_DEVIATION
+        residual_features -= self._design.explained(residual_features, given)
 
-        whitening = _half_whitening(of_e)[-_RESIDUAL_FEATURES:]
+        whitening = _half_whitening(residual_features)[-_RESIDUAL_FEATURES:]
+        residual_features = whitening @ residual_features
         if given:
-            of_x = _half_whitening(of_x) @ of_x
-        products = ((whitening @ of_e)[:, None] * of_x).reshape(-1, n)
+            predictor_features = _half_whitening(predictor_features) @ predictor_features
+
+        products = (residual_features[:, None] * predictor_features).reshape(-1, n_cells)
         means = products.mean(axis=1)
-        weights = np.linalg.eigvalsh(products @ products.T / n - np.outer(means, means))
+        covariance = products @ products.T / n_cells - np.outer(means, means)
+        weights = np.linalg.eigvalsh(covariance)
         if fit.counting_variance is not None:
-            correction = whitening @ from_counting @ of_x.T / n
-            weights += _COUNTING_MARGIN**2 * n * np.mean(correction**2)
+            correction = whitening @ from_counting @ predictor_features.T / n_cells
+            weights += _COUNTING_MARGIN**2 * n_cells * np.mean(correction**2)
         return Dependence(products, weights)

@@ -6,6 +6,8 @@ from scipy import special, stats
 
 from wellspec_core._checks import Array, as_vector, check_rows
 
+_LEAST_VARIANCE = 1e-20  # anything less is the rounding of an exact 0
+
 
 def mann_whitney(
     knockdown: ArrayLike, controls: ArrayLike, *, strata: tuple[ArrayLike, ArrayLike] | None = None
@@ -24,21 +26,34 @@ def mann_whitney(
     -------
     The p-value; NaN if ranks cannot tell the groups apart because all values tie or no stratum holds both.
     """
-    treated, untreated = as_vector(knockdown, "knockdown"), as_vector(controls, "controls")
-    check_rows(1, knockdown=treated)
-    check_rows(1, controls=untreated)
-    values = np.concatenate([treated, untreated])
-    stratum: Array = np.zeros(len(values), int) if strata is None else np.concatenate(strata)  # type: ignore[arg-type]
-    check_rows(2, values=values, strata=stratum)
-    _, stratum, sizes = np.unique(stratum, return_inverse=True, return_counts=True)
-    in_order = stats.rankdata(stratum * (len(values) + 1.0) + stats.rankdata(values))
-    scores = (in_order - (np.cumsum(sizes) - sizes)[stratum]) / (sizes + 1)[stratum] - 0.5
-    share = np.bincount(stratum[: len(treated)], minlength=len(sizes)) / sizes
-    variance = (share * (1 - share) * sizes / np.maximum(sizes - 1, 1) * np.bincount(stratum, scores**2)).sum()
-    if variance < 1e-20:
+    knockdown_values = as_vector(knockdown, "knockdown")
+    control_values = as_vector(controls, "controls")
+    check_rows(1, knockdown=knockdown_values)
+    check_rows(1, controls=control_values)
+    values = np.concatenate([knockdown_values, control_values])
+    labels: Array = np.zeros(len(values), int)
+    if strata is not None:
+        labels = np.concatenate(strata)  # type: ignore[arg-type]
+    check_rows(2, values=values, strata=labels)
+    _, stratum, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+
+    # One ranking by stratum and then by value gives the ranks within every stratum.
+    sort_key = stratum * (len(values) + 1.0) + stats.rankdata(values)
+    cells_before = np.cumsum(sizes) - sizes
+    ranks = stats.rankdata(sort_key) - cells_before[stratum]
+    scores = ranks / (sizes + 1)[stratum] - 0.5
+
+    # The variance of the knockdown cells' total score, when they are drawn without replacement in each stratum.
+    knockdown_share = np.bincount(stratum[: len(knockdown_values)], minlength=len(sizes)) / sizes
+    sampling_factor = knockdown_share * (1 - knockdown_share) * sizes / np.maximum(sizes - 1, 1)
+    variance = (sampling_factor * np.bincount(stratum, scores**2)).sum()
+    if variance < _LEAST_VARIANCE:
         return np.nan
-    distance = abs(scores[: len(treated)].sum()) - 0.5 / (sizes.max() + 1)
-    return min(1.0, 2 * float(special.ndtr(-distance / np.sqrt(variance))))
+
+    continuity_correction = 0.5 / (sizes.max() + 1)
+    distance = abs(scores[: len(knockdown_values)].sum()) - continuity_correction
+    one_sided = float(special.ndtr(-distance / np.sqrt(variance)))
+    return min(1.0, 2 * one_sided)
 
 
 def relative_bias(observed: ArrayLike, predicted: ArrayLike, controls: ArrayLike) -> float:
@@ -55,8 +70,13 @@ def relative_bias(observed: ArrayLike, predicted: ArrayLike, controls: ArrayLike
     -------
     The absolute relative bias; NaN where the controls' mean is not positive.
     """
-    truth, estimate = as_vector(observed, "observed"), as_vector(predicted, "predicted")
-    baseline = as_vector(controls, "controls")
+    truth = as_vector(observed, "observed")
+    estimate = as_vector(predicted, "predicted")
+    control_values = as_vector(controls, "controls")
     check_rows(1, observed=truth, predicted=estimate)
-    check_rows(1, controls=baseline)
-    return float(abs((truth - estimate).mean()) / baseline.mean()) if baseline.mean() > 0 else np.nan
+    check_rows(1, controls=control_values)
+    control_mean = control_values.mean()
+    if control_mean > 0:
+        bias = (truth - estimate).mean()
+        return float(abs(bias) / control_mean)
+    return np.nan

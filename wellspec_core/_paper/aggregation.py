@@ -5,6 +5,8 @@ from numpy.typing import ArrayLike
 
 from wellspec_core._checks import as_vector, check_rows
 
+_LEAST_QUANTILE = 0.05  # gamma_min, as Meinshausen, Meier and Bühlmann recommend
+
 
 def aggregate_p_values(p_values: ArrayLike) -> float:
     """Combine dependent p-values of one hypothesis by their adaptive quantile, searched from 0.05 up.
@@ -18,5 +20,7 @@ def aggregate_p_values(p_values: ArrayLike) -> float:
     if ordered[0] < 0 or ordered[-1] > 1:
         raise ValueError("p_values must lie between 0 and 1.")
     quantiles = np.arange(1, len(ordered) + 1) / len(ordered)
-    searched = quantiles >= 0.05
-    return float(min(1, (ordered / quantiles)[searched].min() * (1 - np.log(quantiles[searched][0]))))
+    searched = quantiles >= _LEAST_QUANTILE
+    best_adjusted = (ordered / quantiles)[searched].min()
+    price_of_search = 1 - np.log(quantiles[searched][0])
+    return float(min(1, best_adjusted * price_of_search))

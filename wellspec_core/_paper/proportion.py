@@ -23,9 +23,14 @@ def proportion_test(counts: ArrayLike, n_fits: int) -> Array:
     """
     selected = as_vector(counts, "counts")
     check_rows(1, counts=selected)
-    if not n_fits >= 1 or n_fits % 1 or (selected % 1).any() or selected.min() < 0 or selected.max() > n_fits:
+    valid_fits = n_fits >= 1 and n_fits % 1 == 0
+    whole_counts = not (selected % 1).any()
+    if not (valid_fits and whole_counts and selected.min() >= 0 and selected.max() <= n_fits):
         raise ValueError("counts must be whole numbers from 0 to n_fits, and n_fits a positive whole number.")
-    below = selected * len(selected) < selected.sum()
+    below_mean = selected * len(selected) < selected.sum()
+    tested = selected[below_mean]
+    reference = selected[~below_mean].min()
     p_values = np.full(len(selected), np.nan)
-    p_values[below] = hypergeom.cdf(selected[below], 2 * n_fits, selected[below] + selected[~below].min(), n_fits)
+    # Under the null hypothesis, the two predictors' selections fall at random among their 2 * n_fits chances.
+    p_values[below_mean] = hypergeom.cdf(tested, 2 * n_fits, tested + reference, n_fits)
     return p_values

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,15 +10,20 @@ from wellspec_core._checks import Array
 from wellspec_core._random import random_stream
 from wellspec_core._regression.regressor import Predictor, Regressor, random_halves
 
-_MOST_ROUNDS = 500
-_PATIENCE = 3
+if TYPE_CHECKING:  # XGBoost is slow to import, and the default method does without it.
+    import xgboost
+
+_MOST_ROUNDS = 500  # a backstop: early stopping normally comes long before
+_PATIENCE = 3  # rounds without a better held-out error before boosting stops
+_LEARNING_RATE = 0.3  # XGBoost's default
 
 
 class _Standardiser:
     """XGBoost computes in float32 and has absolute thresholds, so it gets values of order one."""
 
     def __init__(self, values: Array) -> None:
-        self._centre, spread = values.mean(axis=0), values.std(axis=0)
+        self._centre = values.mean(axis=0)
+        spread = values.std(axis=0)
         self._spread = np.where(spread > 0, spread, 1.0)
 
     def __call__(self, values: Array) -> Array:
@@ -29,52 +34,89 @@ class _Standardiser:
 
 
 @dataclass(frozen=True)
+class _Fold:
+    """A booster that learns from one half and is judged on the other."""
+
+    booster: "xgboost.Booster"
+    train: "xgboost.DMatrix"
+    held_out: "xgboost.DMatrix"
+    held_out_y: Array
+
+
+@dataclass(frozen=True)
 class BoostedTrees(Regressor):
     """Squared-error boosting at learning rate 0.3. `depth` defaults to the number of predictors."""
 
     depth: int | None = None
 
-    def _start(self, x: Array, y: Array, *held_out: Any) -> tuple[Any, Any]:
+    def _start(self, x: Array, y: Array, *held_out: "xgboost.DMatrix") -> tuple["xgboost.Booster", "xgboost.DMatrix"]:
+        """A booster with no trees yet, and its training matrix."""
         import xgboost
 
         train = xgboost.QuantileDMatrix(x, y, nthread=1)
-        settings = {"max_depth": self.depth or x.shape[1], "eta": 0.3, "base_score": float(y.mean()), "nthread": 1}
+        settings = {
+            "max_depth": self.depth or x.shape[1],
+            "eta": _LEARNING_RATE,
+            "base_score": float(y.mean()),
+            "nthread": 1,
+            "tree_method": "hist",
+        }
         # Naming the matrices makes the booster keep their predictions, so a round evaluates only its own tree.
-        return xgboost.Booster(settings | {"tree_method": "hist"}, [train, *held_out]), train
+        return xgboost.Booster(settings, [train, *held_out]), train
 
     def _boost_in_step(self, x: Array, y: Array, halves: Sequence[Array]) -> tuple[Array, int]:
         """Held-out predictions at the round with the least mean held-out RMSE, and that number of rounds."""
         import xgboost
 
         folds = []
-        for train, test in (halves, halves[::-1]):
-            held_out = xgboost.DMatrix(x[test], nthread=1)
-            folds.append((*self._start(x[train], y[train], held_out), held_out, y[test]))
-        least, best_rounds, best = np.inf, 0, []
-        for done in range(_MOST_ROUNDS):
-            error, predictions = 0.0, []
-            for booster, train, held_out, truth in folds:
-                booster.update(train, done)
-                predictions.append(booster.predict(held_out, validate_features=False))
-                error += np.sqrt(np.mean(np.square(truth - predictions[-1]), dtype=np.float64))
-            if error < least:
-                least, best_rounds, best = error, done + 1, predictions
-            elif done + 1 - best_rounds >= _PATIENCE:
+        for train_rows, test_rows in (halves, halves[::-1]):
+            held_out = xgboost.DMatrix(x[test_rows], nthread=1)
+            booster, train = self._start(x[train_rows], y[train_rows], held_out)
+            folds.append(_Fold(booster, train, held_out, y[test_rows]))
+
+        least_error = np.inf
+        best_rounds = 0
+        best_predictions = []
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            error = 0.0
+            predictions = []
+            for fold in folds:
+                fold.booster.update(fold.train, rounds - 1)
+                predicted = fold.booster.predict(fold.held_out, validate_features=False)
+                predictions.append(predicted)
+                error += np.sqrt(np.mean(np.square(fold.held_out_y - predicted), dtype=np.float64))
+            if error < least_error:
+                least_error = error
+                best_rounds = rounds
+                best_predictions = predictions
+            elif rounds - best_rounds >= _PATIENCE:
                 break
+
+        for_second_half, for_first_half = best_predictions
         merged = np.empty(len(y))
-        merged[halves[1]], merged[halves[0]] = best
+        merged[halves[1]] = for_second_half
+        merged[halves[0]] = for_first_half
         return merged, best_rounds
 
     def cross_predict(self, x: Array, y: Array, halves: Sequence[Array]) -> Array:
+        scale_x = _Standardiser(x)
         scale_y = _Standardiser(y)
-        return scale_y.undo(self._boost_in_step(_Standardiser(x)(x), scale_y(y), halves)[0])
+        predictions, _ = self._boost_in_step(scale_x(x), scale_y(y), halves)
+        return scale_y.undo(predictions)
 
     def fit(self, x: Array, y: Array, seed: int = 0) -> Predictor:
         """Refit on all rows for the number of rounds that two-fold cross-validation picks."""
-        scale_x, scale_y = _Standardiser(x), _Standardiser(y)
-        x, y = scale_x(x), scale_y(y)
-        _, rounds = self._boost_in_step(x, y, random_halves(len(y), random_stream(seed, "rounds")))
-        booster, train = self._start(x, y)
-        for done in range(rounds):
-            booster.update(train, done)
-        return lambda rows: scale_y.undo(booster.inplace_predict(scale_x(rows)))
+        scale_x = _Standardiser(x)
+        scale_y = _Standardiser(y)
+        scaled_x = scale_x(x)
+        scaled_y = scale_y(y)
+        halves = random_halves(len(y), random_stream(seed, "rounds"))
+        _, rounds = self._boost_in_step(scaled_x, scaled_y, halves)
+        booster, train = self._start(scaled_x, scaled_y)
+        for iteration in range(rounds):
+            booster.update(train, iteration)
+
+        def predict(rows: Array) -> Array:
+            return scale_y.undo(booster.inplace_predict(scale_x(rows)))
+
+        return predict

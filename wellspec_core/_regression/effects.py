@@ -1,7 +1,7 @@
 """A target's regression on all rows: its effect sizes, and where it is an extrapolation."""
 
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.spatial import cKDTree
@@ -9,12 +9,26 @@ from scipy.spatial import cKDTree
 from wellspec_core._checks import Array
 from wellspec_core._regression.regressor import Regressor
 
+_EFFECT_QUANTILES = (0.1, 0.9)  # wide, but inside the data, where the fit can be trusted
+_SUPPORT_QUANTILE = 0.995  # of the gaps between rows; the greatest gap would be an outlier's
+_GAPS_MEASURED = 2000  # enough to have ten beyond that quantile
+
+
+@dataclass(frozen=True)
+class _Support:
+    """The distinct rows divided by `spread`, and how far from them a row still counts as among the data."""
+
+    tree: cKDTree
+    spread: Array
+    reach: float
+
 
 class Regression:
     """E[y | x] fitted to all rows."""
 
     def __init__(self, x: Array, y: Array, regressor: Regressor, seed: int) -> None:
-        self.x, self.y = x, y
+        self.x = x
+        self.y = y
         self.predict = regressor.fit(x, y, seed)
 
     def mean_at(self, predictor: int, value: float, every: int = 1) -> float:
@@ -28,21 +42,29 @@ class Regression:
 
         NaN where the two percentiles coincide.
         """
-        low, high = np.quantile(self.x[:, predictor], [0.1, 0.9])
+        low, high = np.quantile(self.x[:, predictor], _EFFECT_QUANTILES)
         if low == high:
             return np.nan
-        return (self.mean_at(predictor, high) - self.mean_at(predictor, low)) / float(self.y.std(ddof=1))
+        change = self.mean_at(predictor, high) - self.mean_at(predictor, low)
+        return change / float(self.y.std(ddof=1))
 
     @cached_property
-    def _neighbourhood(self) -> tuple[Any, Array, float]:
-        spread = np.where(np.ptp(self.x, axis=0) > 0, self.x.std(axis=0), 1)
+    def _support(self) -> _Support:
+        varies = np.ptp(self.x, axis=0) > 0
+        spread = np.where(varies, self.x.std(axis=0), 1)
         distinct = np.unique(self.x / spread, axis=0)
         tree = cKDTree(distinct)
-        gaps = tree.query(distinct[:: len(distinct) // 2000 + 1], k=2)[0][:, 1]
-        return tree, spread, float(np.quantile(gaps, 0.995, method="higher"))
+        step = len(distinct) // _GAPS_MEASURED + 1
+        distances, _ = tree.query(distinct[::step], k=2)
+        gaps = distances[:, 1]  # The nearest row is the row itself.
+        reach = float(np.quantile(gaps, _SUPPORT_QUANTILE, method="higher"))
+        return _Support(tree, spread, reach)
 
     def outside_support(self, x: Array) -> Array:
         """Rows beyond a predictor's observed range, or further from the data than 99.5% of rows are from another."""
-        outside = ((x < self.x.min(axis=0)) | (x > self.x.max(axis=0))).any(axis=1)
-        tree, spread, reach = self._neighbourhood
-        return outside | (tree.query(x / spread)[0] > reach)
+        too_low = x < self.x.min(axis=0)
+        too_high = x > self.x.max(axis=0)
+        out_of_range = (too_low | too_high).any(axis=1)
+        support = self._support
+        distances, _ = support.tree.query(x / support.spread)
+        return out_of_range | (distances > support.reach)

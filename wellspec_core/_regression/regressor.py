@@ -11,10 +11,13 @@ from wellspec_core._checks import Array, as_vector
 
 Predictor: TypeAlias = Callable[[Array], Array]
 
+_SEED_RANGE = 2**32  # scikit-learn refuses larger seeds
+
 
 def random_halves(n: int, generator: np.random.Generator) -> list[Array]:
     """Two sorted, disjoint index arrays of sizes floor(n / 2) and ceil(n / 2)."""
-    return [np.sort(half) for half in np.split(generator.permutation(n), [n // 2])]
+    shuffled = generator.permutation(n)
+    return [np.sort(shuffled[: n // 2]), np.sort(shuffled[n // 2 :])]
 
 
 class Regressor(ABC):
@@ -28,26 +31,37 @@ class Regressor(ABC):
         """Each row's prediction from a fit to the half that it is not in."""
         predictions = np.empty(len(y))
         for train, test in (halves, halves[::-1]):
-            predictions[test] = self.fit(x[train], y[train])(x[test])
+            predict = self.fit(x[train], y[train])
+            predictions[test] = predict(x[test])
         return predictions
+
+
+def _seeded_copy(original: Any, seed: int) -> Any:
+    """A copy of an estimator, in which every `random_state` that was left open is `seed`."""
+    clone = getattr(original, "__sklearn_clone__", None)
+    estimator = clone() if clone else copy.deepcopy(original)
+    if getattr(estimator, "random_state", 0) is None:
+        estimator.random_state = seed
+    if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):  # The steps of a pipeline.
+        step_seeds = {}
+        for name, value in estimator.get_params().items():
+            if name.endswith("__random_state") and value is None:
+                step_seeds[name] = seed
+        estimator.set_params(**step_seeds)
+    return estimator
 
 
 class EstimatorRegressor(Regressor):
     """Any object with `fit(x, y)` and `predict(x)`. Each fit uses a fresh copy, so the original stays as it is."""
 
     def __init__(self, estimator: Any) -> None:
-        if isinstance(estimator, type) or not (hasattr(estimator, "fit") and hasattr(estimator, "predict")):
+        has_methods = hasattr(estimator, "fit") and hasattr(estimator, "predict")
+        if isinstance(estimator, type) or not has_methods:
             raise ValueError("regressor must be 'xgboost', 'splines' or an object with fit and predict methods.")
         self._estimator = estimator
 
     def fit(self, x: Array, y: Array, seed: int = 0) -> Predictor:
-        fresh = getattr(self._estimator, "__sklearn_clone__", None)
-        estimator = fresh() if fresh else copy.deepcopy(self._estimator)
-        if getattr(estimator, "random_state", 0) is None:
-            estimator.random_state = seed % 2**32
-        if hasattr(estimator, "get_params") and hasattr(estimator, "set_params"):  # The steps of a pipeline.
-            unseeded = [k for k, v in estimator.get_params().items() if k.endswith("__random_state") and v is None]
-            estimator.set_params(**dict.fromkeys(unseeded, seed % 2**32))
+        estimator = _seeded_copy(self._estimator, seed % _SEED_RANGE)
         # Copies, since some estimators work in place.
         estimator.fit(x.copy(), y.copy())
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -12,6 +12,56 @@ from scipy.special import ndtr
 from wellspec_core._checks import Array
 from wellspec_core._regression.regressor import Predictor, Regressor
 
+_DEGREE = 3
+# The knots grow as the fourth root of the rows. The penalty sets the smoothness, so they need only be plenty.
+_KNOTS_PER_ROOT = 2.6
+_LEAST_KNOTS = 6
+_MOST_KNOTS = 32
+# Their quantiles are a blend of even and normal spacing, so that the tails get knots too.
+_EVEN_SHARE = 0.4
+_NORMAL_SHARE = 0.6
+_NORMAL_SPAN = 5  # standard deviations
+_LEAST_KNOT_GAP = 1e-3  # standard deviations; tied values would otherwise repeat a knot
+
+# The two shapes that a variable has in an interaction.
+_TREND_LIMIT = 3  # standard deviations at which the trend levels off
+_BEND_HEIGHT = 1.5
+_BEND_MEAN = 0.6  # about that of a normal variable's bend
+
+_PENALTY_ROUNDS = 8  # a fixed number, so that the cost is known
+_FIRST_PENALTY = 3.0
+# Penalties per row, since a Gram matrix grows with the rows.
+_NO_PENALTY = 1e-9  # only keeps the Cholesky factor defined
+_LEAST_PENALTY = 1e-8
+_GREATEST_PENALTY = 1e4  # a group is then as good as gone
+_PROJECTION_PENALTY = 1e-6
+_LEAST_RESIDUAL_SHARE = 1e-12  # rounding can take a perfect fit's residual below 0
+_TINY = 1e-300  # keeps a group of zero coefficients from dividing by 0
+
+
+def _knot_positions(scaled: Array, n_knots: int) -> Array:
+    """Distinct observed values, from the least to about the greatest."""
+    even = np.linspace(0, 1, n_knots)
+    normal = ndtr(_NORMAL_SPAN * (even - 0.5))
+    levels = _EVEN_SHARE * even + _NORMAL_SHARE * normal
+    levels[0] = 0
+    levels[-1] = 1
+    positions = np.quantile(scaled, levels, method="inverted_cdf")
+    gaps = np.diff(positions, prepend=-np.inf)
+    return positions[gaps > _LEAST_KNOT_GAP]
+
+
+def _smooth_hinges(positions: Array) -> BSpline:
+    """One spline for each change of slope."""
+    padded = np.pad(positions, _DEGREE, "edge")
+    # B-spline coefficients that lie on a line over the Greville points give that line.
+    greville = (padded[1:-3] + padded[2:-2] + padded[3:-1]) / _DEGREE
+    hinges = greville[1:-1]
+    # Each hinge opens away from the bulk of the data, which keeps the columns well conditioned.
+    direction = np.where(hinges < 0, -1, 1)
+    coefficients = np.maximum((greville[:, None] - hinges) * direction, 0)
+    return BSpline(padded, coefficients, _DEGREE)
+
 
 class SplineBasis:
     """A variable's linear column, then cubic splines whose coefficients are the changes of slope.
@@ -20,23 +70,13 @@ class SplineBasis:
     """
 
     def __init__(self, values: Array, knots: int | None = None) -> None:
-        self._centre, self._spread = values.mean(), values.std() or 1.0
+        self._centre = values.mean()
+        self._spread = values.std() or 1.0
         scaled = (values - self._centre) / self._spread
-        knots = knots or int(np.clip(2.6 * len(values) ** 0.25, 6, 32))
-        # Between even and normal spacing of the quantiles, so that the tails get knots too.
-        even = np.linspace(0, 1, knots)
-        levels = 0.4 * even + 0.6 * ndtr(5 * (even - 0.5))
-        levels[[0, -1]] = 0, 1
-        breaks = np.quantile(scaled, levels, method="inverted_cdf")
-        breaks = breaks[np.diff(breaks, prepend=-np.inf) > 1e-3]
-        self._spline = None
-        if len(breaks) > 2:
-            self._range = breaks[0], breaks[-1]
-            padded = np.pad(breaks, 3, "edge")
-            greville = (padded[1:-3] + padded[2:-2] + padded[3:-1]) / 3
-            hinges = greville[1:-1]
-            # Each hinge opens away from the bulk of the data, which keeps the columns well conditioned.
-            self._spline = BSpline(padded, np.maximum((greville[:, None] - hinges) * np.where(hinges < 0, -1, 1), 0), 3)
+        knots = knots or int(np.clip(_KNOTS_PER_ROOT * len(values) ** 0.25, _LEAST_KNOTS, _MOST_KNOTS))
+        positions = _knot_positions(scaled, knots)
+        self._range = positions[0], positions[-1]
+        self._spline = _smooth_hinges(positions) if len(positions) > 2 else None
 
     def __call__(self, values: Array) -> list[Array]:
         """The linear column and the curved columns."""
@@ -45,15 +85,24 @@ class SplineBasis:
             return [scaled[:, None], np.empty((len(values), 0))]
         inside = np.clip(scaled, *self._range)
         curved = self._spline(inside)
-        if len(beyond := np.flatnonzero(inside != scaled)):
-            curved[beyond] += self._spline(inside[beyond], 1) * (scaled - inside)[beyond, None]
+        beyond = np.flatnonzero(inside != scaled)
+        if len(beyond):
+            edge_slopes = self._spline(inside[beyond], nu=1)
+            overshoot = (scaled - inside)[beyond, None]
+            curved[beyond] += edge_slopes * overshoot
         return [scaled[:, None], curved]
+
+
+def _trend_and_bend(values: Array) -> list[Array]:
+    trend = _TREND_LIMIT * np.tanh(values / _TREND_LIMIT)
+    bend = _BEND_HEIGHT * np.tanh(values) ** 2 - _BEND_MEAN
+    return [trend, bend]
 
 
 def interaction_columns(left: Array, right: Array) -> Array:
     """A coarse surface over two standardised variables, gentle in their tails."""
-    one, other = ([3 * np.tanh(z / 3), 1.5 * np.tanh(z) ** 2 - 0.6] for z in (left, right))
-    return np.column_stack([a * b for a in one for b in other])
+    shape_pairs = product(_trend_and_bend(left), _trend_and_bend(right))
+    return np.column_stack([of_left * of_right for of_left, of_right in shape_pairs])
 
 
 def ridge_coefficients(gram: Array, cross: Array, total: float, n: int, groups: Array) -> Array:
@@ -62,25 +111,35 @@ def ridge_coefficients(gram: Array, cross: Array, total: float, n: int, groups: 
     Penalties maximise the marginal likelihood, by the fixed point of MacKay (1992): a group's penalty is the noise
     variance times its effective degrees of freedom over its squared coefficients.
     """
+    # Number the groups without gaps. The appended 0 keeps that number for the unpenalised group, even if it is empty.
     _, groups = np.unique(np.append(groups, 0), return_inverse=True)
     groups = groups[:-1]
-    penalties = np.full(groups.max(initial=0) + 1, 3.0)
-    for _ in range(8):
-        penalties[0] = 1e-9 * n
-        diagonal = penalties[groups]
-        inverse_root = lapack.dtrtri(np.linalg.cholesky(gram + np.diag(diagonal)), lower=True)[0]
+    n_groups = groups.max(initial=0) + 1
+    penalties = np.full(n_groups, _FIRST_PENALTY)
+    for _ in range(_PENALTY_ROUNDS):
+        penalties[0] = _NO_PENALTY * n
+        column_penalties = penalties[groups]
+        root = np.linalg.cholesky(gram + np.diag(column_penalties))
+        inverse_root, _ = lapack.dtrtri(root, lower=True)
         coefficients = inverse_root.T @ (inverse_root @ cross)
-        freedom = np.maximum(1 - diagonal * np.einsum("ij,ij->j", inverse_root, inverse_root), 0)
-        residual = total - coefficients @ cross - diagonal @ coefficients**2
-        variance = max(residual, 1e-12 * total) / max(n - 1 - freedom.sum(), 1)
-        sizes = np.bincount(groups, coefficients**2, len(penalties)) + 1e-300
-        penalties = np.clip(variance * np.bincount(groups, freedom, len(penalties)) / sizes, 1e-8 * n, 1e4 * n)
+
+        inverse_diagonal = np.einsum("ij,ij->j", inverse_root, inverse_root)
+        freedom = np.maximum(1 - column_penalties * inverse_diagonal, 0)
+        residual_squares = total - coefficients @ cross - column_penalties @ coefficients**2
+        residual_freedom = max(n - 1 - freedom.sum(), 1)
+        variance = max(residual_squares, _LEAST_RESIDUAL_SHARE * total) / residual_freedom
+
+        group_freedom = np.bincount(groups, freedom, n_groups)
+        group_squares = np.bincount(groups, coefficients**2, n_groups) + _TINY
+        penalties = np.clip(variance * group_freedom / group_squares, _LEAST_PENALTY * n, _GREATEST_PENALTY * n)
     return coefficients
 
 
 def projection(gram: Array, cross: Array, n: int) -> Array:
     """Least-squares coefficients, with just enough ridge for collinear columns."""
-    return cho_solve(cho_factor(gram + 1e-6 * n * np.eye(len(gram)), check_finite=False), cross, check_finite=False)
+    ridge = _PROJECTION_PENALTY * n * np.eye(len(gram))
+    factor = cho_factor(gram + ridge, check_finite=False)
+    return cho_solve(factor, cross, check_finite=False)
 
 
 @dataclass(frozen=True)
@@ -90,19 +149,36 @@ class AdditiveSplines(Regressor):
     interactions: bool = False
 
     def _blocks(self, bases: Sequence[SplineBasis], x: Array) -> list[Array]:
-        linear, curved = zip(*(basis(column) for basis, column in zip(bases, x.T, strict=True)), strict=True)
-        pairs = combinations(linear, 2) if self.interactions else ()
-        return [np.hstack(linear), *curved, *(interaction_columns(a[:, 0], b[:, 0]) for a, b in pairs)]
+        """The groups of columns: all the linear ones, each predictor's curved ones, then each pair's."""
+        linear = []
+        curved = []
+        for basis, column in zip(bases, x.T, strict=True):
+            linear_column, curved_columns = basis(column)
+            linear.append(linear_column)
+            curved.append(curved_columns)
+        blocks = [np.hstack(linear), *curved]
+        if self.interactions:
+            for left, right in combinations(linear, 2):
+                blocks.append(interaction_columns(left[:, 0], right[:, 0]))
+        return blocks
 
     def fit(self, x: Array, y: Array, seed: int = 0) -> Predictor:
         bases = [SplineBasis(column) for column in x.T]
         blocks = self._blocks(bases, x)
         groups = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
         design = np.hstack(blocks)
-        means, centre, spread = design.mean(axis=0), y.mean(), y.std()
+        means = design.mean(axis=0)
+        centre = y.mean()
+        spread = y.std()
         if spread == 0:
             return lambda rows: np.full(len(rows), centre)
         design -= means
         cross = design.T @ ((y - centre) / spread)
-        coefficients = spread * ridge_coefficients(design.T @ design, cross, len(y), len(y), groups)
-        return lambda rows: (np.hstack(self._blocks(bases, rows)) - means) @ coefficients + centre
+        gram = design.T @ design
+        coefficients = spread * ridge_coefficients(gram, cross, total=len(y), n=len(y), groups=groups)
+
+        def predict(rows: Array) -> Array:
+            columns = np.hstack(self._blocks(bases, rows))
+            return (columns - means) @ coefficients + centre
+
+        return predict
