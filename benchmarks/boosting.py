@@ -14,6 +14,9 @@ import xgboost
 from benchmarks.study_fits import rejection_rates
 from wellspec_core import BoostedTrees
 
+SAMPLE_SIZE = 100
+DEFAULT_SETUPS = 100  # as in the full study
+
 
 @dataclass(frozen=True)
 class Variant(BoostedTrees):
@@ -29,19 +32,29 @@ class Variant(BoostedTrees):
         return xgboost.Booster(settings, [train, *held_out]), train
 
     def cross_predict(self, x, y, halves):
-        return self._boost_in_step(x, y, halves)[0]
+        predictions, _ = self._boost_in_step(x, y, halves)
+        return predictions
 
 
-def passes(setup):
+def is_misspecified(case):
+    return not case.truth.all()
+
+
+def pass_rates(setup):
+    """A row for each variant."""
     rows = []
     for algorithm, start in product(("hist", "exact"), ("mean", "0.5")):
-        rejected = rejection_rates(100, setup, lambda case: not case.truth.all(), Variant(2, algorithm, start))
+        variant = Variant(depth=2, algorithm=algorithm, start=start)
+        rejected = rejection_rates(SAMPLE_SIZE, setup, is_misspecified, variant)
         rows.append({"algorithm": algorithm, "start": start, **(1 - rejected)})
     return rows
 
 
 if __name__ == "__main__":
+    n_setups = int(sys.argv[1]) if sys.argv[1:] else DEFAULT_SETUPS
+    rows = []
     with ProcessPoolExecutor() as pool:
-        found = [row for rows in pool.map(passes, range(int(sys.argv[1]) if sys.argv[1:] else 100)) for row in rows]
-    table = pd.DataFrame(found).groupby(["algorithm", "start"]).agg(["mean", "sem"])
+        for setup_rows in pool.map(pass_rates, range(n_setups)):
+            rows += setup_rows
+    table = pd.DataFrame(rows).groupby(["algorithm", "start"]).agg(["mean", "sem"])
     print(table.to_string(float_format="{:.3f}".format))

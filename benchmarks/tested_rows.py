@@ -11,12 +11,17 @@ import pandas as pd
 from benchmarks.study_fits import rejection_rates
 from wellspec_core import AdditiveSplines
 
+SAMPLE_SIZE = 100_000
+TESTED_ROWS = 10_000
+DEFAULT_SETUPS = 20  # a fifth of the full study, since fits of this size are slow
+
 
 def rejections(setup):
-    return rejection_rates(100_000, setup, lambda case: case.gam, AdditiveSplines(), tested=10_000)
+    return rejection_rates(SAMPLE_SIZE, setup, lambda case: case.gam, AdditiveSplines(), tested=TESTED_ROWS)
 
 
 if __name__ == "__main__":
+    n_setups = int(sys.argv[1]) if sys.argv[1:] else DEFAULT_SETUPS
     with ProcessPoolExecutor() as pool:
-        by_setup = pd.DataFrame(pool.map(rejections, range(int(sys.argv[1]) if sys.argv[1:] else 20)))
+        by_setup = pd.DataFrame(pool.map(rejections, range(n_setups)))
     print(by_setup.agg(["mean", "sem"]).to_string(float_format="{:.3f}".format))

@@ -1,14 +1,16 @@
 """The paper's three panels for a simulation study."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")
+from wellspec._simulation.study_cases import StudyRun
+
+_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00")  # Okabe and Ito's, for colour blindness
+_SIZE_INCHES = (13, 4.3)  # three nearly square panels
+_UNIT_RANGE = (-0.02, 1.02)  # lines at 0 and 1 stay clear of the frame
 
 
 def _distribution(axes: Axes, p_values: ArrayLike, colour: str, style: str) -> None:
@@ -18,36 +20,61 @@ def _distribution(axes: Axes, p_values: ArrayLike, colour: str, style: str) -> N
     axes.step([0, *steps, 1], [*shares, 1], style, where="post", color=colour)
 
 
-def figure(records: list[dict[str, Any]], runs: pd.DataFrame, rates: pd.DataFrame, alpha_tilde: float) -> Figure:
+def _draw_rates(axes: Axes, curve: pd.DataFrame, alpha_tilde: float, colour: str, label: str) -> None:
+    """One sample size's curve, with a cross at the level in use and a dot for the single split."""
+    rates = ["false_positive_rate", "true_positive_rate"]
+    several_splits = curve.loc[curve["alpha_tilde"].notna(), rates]
+    at_level = curve.loc[curve["alpha_tilde"] == alpha_tilde, rates]
+    single_split = curve.loc[curve["alpha_tilde"].isna(), rates]
+    axes.plot(*several_splits.to_numpy().T, "-", color=colour, label=label)
+    axes.plot(*at_level.to_numpy().T, "x", color=colour)
+    axes.plot(*single_split.to_numpy().T, "o", color=colour)
+
+
+def _draw_p_values(axes: Axes, records: list[StudyRun], runs: pd.DataFrame, colour: str) -> None:
+    """The raw and combined p-values of some runs, whose index is their place among the records."""
+    if runs.empty:
+        return
+    raw = np.concatenate([records[row].evidence.p_values for row in runs.index])
+    _distribution(axes, raw, colour, "-")
+    _distribution(axes, runs["combined_p"], colour, "--")
+
+
+def _frame_unit_square(axes: Axes) -> None:
+    axes.plot([0, 1], [0, 1], ":", color="grey")
+    axes.set(xlim=_UNIT_RANGE, ylim=_UNIT_RANGE)
+
+
+def _frame_p_values(axes: Axes, title: str) -> None:
+    axes.set(xlabel="p-value (solid: raw, dashed: combined)", ylabel="Share at or below", title=title)
+    _frame_unit_square(axes)
+
+
+def _draw_misposition(axes: Axes, runs: pd.DataFrame) -> None:
+    by_size = runs.groupby("n")["misposition"]
+    axes.boxplot([values for _, values in by_size], tick_labels=[f"{n:,}" for n, _ in by_size])
+    axes.set(xlabel="n", ylabel="Average misposition", ylim=(0, None), title="Ranks of the estimated residuals")
+
+
+def figure(records: list[StudyRun], runs: pd.DataFrame, rates: pd.DataFrame, alpha_tilde: float) -> Figure:
     """The rates, the p-values of misspecified models, and those of well-specified ones or the misposition."""
-    drawn = Figure((13, 4.3), layout="constrained")
-    roc, wrong, third = drawn.subplots(1, 3)
-    scaled = runs["misposition"].notna().any()
-    for at, (n, own) in enumerate(runs.groupby("n")):
-        colour, curve = _COLOURS[at % len(_COLOURS)], rates[rates["n"] == n]
-        for part, style in (
-            (curve.dropna(subset="alpha_tilde"), "-"),
-            (curve[curve["alpha_tilde"] == alpha_tilde], "x"),
-            (curve.tail(1), "o"),
-        ):
-            label = f"n = {n:,}" if style == "-" else None
-            roc.plot(part["false_positive_rate"], part["true_positive_rate"], style, color=colour, label=label)
-        for axes, misspecified in (wrong, True), (third, False):
-            if len(chosen := own[((own["negatives"] > 0) == misspecified) & ~own["gam"]]):
-                raw = np.concatenate([records[row]["evidence"]["p_values"] for row in chosen.index])
-                _distribution(axes, raw, colour, "-")
-                _distribution(axes, chosen["combined_p"], colour, "--")
-    roc.set(
-        xlabel="False positive rate", ylabel="True positive rate", title=f"Cross: level {alpha_tilde:g}. Dot: one split"
-    )
-    roc.legend(frameon=False, loc="lower right")
-    for axes, models in [(wrong, "Misspecified"), (third, "Well-specified")][: 1 if scaled else 2]:
-        axes.set(xlabel="p-value (solid: raw, dashed: combined)", ylabel="Share at or below", title=f"{models} models")
-    for axes in (roc, wrong) if scaled else (roc, wrong, third):
-        axes.plot([0, 1], [0, 1], ":", color="grey")
-        axes.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
-    if scaled:
-        groups = runs.groupby("n")["misposition"]
-        third.boxplot([values for _, values in groups], tick_labels=[f"{n:,}" for n, _ in groups])
-        third.set(xlabel="n", ylabel="Average misposition", ylim=(0, None), title="Ranks of the estimated residuals")
+    drawn = Figure(_SIZE_INCHES, layout="constrained")
+    rates_panel, misspecified_panel, third_panel = drawn.subplots(1, 3)
+    for place, (n, runs_at_n) in enumerate(runs.groupby("n")):
+        colour = _COLOURS[place % len(_COLOURS)]
+        _draw_rates(rates_panel, rates[rates["n"] == n], alpha_tilde, colour, label=f"n = {n:,}")
+        without_gam = runs_at_n[~runs_at_n["gam"]]
+        is_misspecified = without_gam["negatives"] > 0
+        _draw_p_values(misspecified_panel, records, without_gam[is_misspecified], colour)
+        _draw_p_values(third_panel, records, without_gam[~is_misspecified], colour)
+
+    title = f"Cross: level {alpha_tilde:g}. Dot: one split"
+    rates_panel.set(xlabel="False positive rate", ylabel="True positive rate", title=title)
+    rates_panel.legend(frameon=False, loc="lower right")
+    _frame_unit_square(rates_panel)
+    _frame_p_values(misspecified_panel, "Misspecified models")
+    if runs["misposition"].notna().any():
+        _draw_misposition(third_panel, runs)
+    else:
+        _frame_p_values(third_panel, "Well-specified models")
     return drawn

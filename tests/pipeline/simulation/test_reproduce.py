@@ -4,8 +4,10 @@ from scipy import stats
 
 from helpers import computed
 from wellspec._simulation.reproduce import reproduce
+from wellspec._simulation.study_cases import StudyRun
 from wellspec._simulation.study_figure import figure
 from wellspec._simulation.study_results import rate_curves, runs_table, study_table
+from wellspec_core import SplitEvidence
 
 
 def test_the_additive_study_resumes_and_its_rates_follow_from_its_runs(client, tmp_path):
@@ -15,10 +17,11 @@ def test_the_additive_study_resumes_and_its_rates_follow_from_its_runs(client, t
     assert computed(tmp_path) == {"n = 300": 12}
     runs = pd.read_csv(tmp_path / "runs.csv", keep_default_na=False).query("observed not in (123, 135)")
     truth = {125: {"X1", "X5"}, 145: {"X5"}, 235: {"X3", "X5"}, 245: {"X5"}, 345: {"X5"}}
-    found = sum(len(set(run.estimated_set.split()) & truth.get(run.observed, set())) for run in runs.itertuples())
-    assert pd.read_csv(tmp_path / "table.csv", index_col=0).loc["true positive rate", "value"] == pytest.approx(
-        found / 14
-    )
+    true_positives = 0
+    for run in runs.itertuples():
+        true_positives += len(set(run.estimated_set.split()) & truth.get(run.observed, set()))
+    table = pd.read_csv(tmp_path / "table.csv", index_col=0)
+    assert table.loc["true positive rate", "value"] == pytest.approx(true_positives / 14)
     assert pd.read_csv(tmp_path / "rates.csv").dropna()["true_positive_rate"].is_monotonic_increasing
     assert (tmp_path / "figure.png").read_bytes().startswith(b"\x89PNG")
 
@@ -31,12 +34,13 @@ def test_misposition_falls_with_the_sample_size(client, tmp_path):
 
 def study_of(selections, alpha_tilde=0.01):
     """The tables of runs in which only the second predictor is well-specified and every fit is rejected."""
-    common = {"n": 100, "observed": "12", "gam": False, "misposition": 0.1, "truth": [False, True]}
-    evidence = {"n_predictors": 2, "p_values": [1e-9] * 50, "nonpositive_variance": 0.0}
-    records = [
-        common | {"repetition": at, "evidence": evidence | {"selections": fits}} for at, fits in enumerate(selections)
-    ]
-    rates, runs = rate_curves(records, 0.05, alpha_tilde), runs_table(records, 0.05, alpha_tilde)
+    records = []
+    for repetition, fits in enumerate(selections):
+        evidence = SplitEvidence(n_predictors=2, p_values=[1e-9] * 50, selections=fits, nonpositive_variance=0.0)
+        record = StudyRun(100, repetition, "12", gam=False, truth=[False, True], evidence=evidence, misposition=0.1)
+        records.append(record)
+    rates = rate_curves(records, 0.05, alpha_tilde)
+    runs = runs_table(records, 0.05, alpha_tilde)
     return rates, study_table(runs, rates).set_index("measure"), figure(records, runs, rates, alpha_tilde)
 
 
