@@ -1,13 +1,11 @@
 """The paper's two simulation studies, on the screen's own task graph and cache."""
 
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from wellspec._compute.graph import Runner, running
 from wellspec._config.settings import Settings, validated
-from wellspec._methods.presets import check_regressor
 from wellspec._simulation.study_cases import STUDIES, Study, StudyRun, run_case
 from wellspec._simulation.study_figure import figure
 from wellspec._simulation.study_results import rate_curves, runs_table, study_table
@@ -15,7 +13,6 @@ from wellspec._stages.context import check_regressor
 from wellspec._storage.nodes import Records
 from wellspec._storage.store import REVISION, Store
 from wellspec.errors import InputError, RunError
-from wellspec_core import SplitEvidence
 
 _MOST_REPETITIONS = 10_000  # the cache has room for this many from the start, so that a study can be extended
 _PAPER_SIZES = (100, 1000, 10_000, 100_000)
@@ -25,10 +22,6 @@ _QUICK_REPETITIONS = 3  # at a size for which the study names no number
 _FIGURE_DPI = 150
 _FIGURES = ["figure.png", "figure.pdf"]
 _OUTPUTS = ["runs.csv", "rates.csv", "table.csv", *_FIGURES]
-
-
-def _stored_run(name: str, n: int, settings: Settings, item: int) -> object:
-    return asdict(run_case(name, n, settings, item))
 
 
 def _numbers(text: str | None, flag: str, least: int, most: int) -> list[int]:
@@ -70,15 +63,13 @@ def _compute(study: Study, plan: dict[int, int], settings: Settings, store: Stor
     study_runs: list[StudyRun] = []
     for n, repetitions in plan.items():
         node = store.node("study", study.name, n, settings.regressor, settings.splits, settings.seed, REVISION)
-        records = Records(node, n_cases * _MOST_REPETITIONS)
+        records: Records[StudyRun] = Records(node, n_cases * _MOST_REPETITIONS, StudyRun)
         items = list(range(n_cases * repetitions))
-        failures = runner.fill_records(_stage_name(n), records, partial(_stored_run, study.name, n, settings), items)
+        failures = runner.fill_records(_stage_name(n), records, partial(run_case, study.name, n, settings), items)
         if failures:
             first_cause = next(iter(failures.values()))
             raise RunError(f"{len(failures)} runs failed ({first_cause}); run again to retry them.")
-        for fields in records.read(items).values():
-            fields["evidence"] = SplitEvidence(**fields["evidence"])
-            study_runs.append(StudyRun(**fields))
+        study_runs += records.read(items).values()
     return study_runs
 
 
