@@ -89,7 +89,7 @@ def _scan_tile(raw: Matrix, shared_roles: Shared[_Roles], quantile: float | None
     first = tile * raw.chunks[1]
     values = raw.read((0, cells), (first, min(first + raw.chunks[1], genes)))
     controls = values[roles == CONTROL]
-    missing = np.isinf(values[roles >= CONTROL]).any(axis=0)
+    missing = np.asarray(np.isinf(values[roles >= CONTROL]).any(axis=0))
     escaped = []
     if quantile is not None:
         for column in np.flatnonzero(~missing):

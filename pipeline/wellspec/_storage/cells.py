@@ -29,7 +29,7 @@ def once_per_worker(slot: str, key: Any, make: Callable[[], _T]) -> _T:
 
 @dataclass(frozen=True)
 class Plan:
-    """The genes and cells that take part. Cells are in the order of `rows`: the controls, then each gene's knockdown."""
+    """Who takes part. Cells are in the order of `rows`: the controls, then each gene's knockdown."""
 
     names: list[str]
     is_counts: bool
