@@ -1,39 +1,58 @@
 """Which guides each cell carries: from a file of calls, or from guide counts."""
 
+from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from wellspec._config.settings import Settings
+from wellspec._input.column_names import BATCH_COLUMNS, LABEL_COLUMNS, column_key, column_keys
 from wellspec._input.formats.delimited_text import open_table
-from wellspec._input.source import BATCH_COLUMNS, GUIDE_COLUMNS, TARGET_COLUMNS, Decision, Source, Values, column_key
+from wellspec._input.source import BY_GENE, Decision, Source, Values
 from wellspec.errors import InputError, listing
 
+#: Cell Ranger's name for the column of calls.
 GUIDE_CALL_COLUMN = "feature_call"
-_LEAST_UMIS, _LEAST_SHARE = 3, 0.2
+# Ambient guide RNA leaves a few UMIs in most droplets, and more where the cell's true guide has many.
+_LEAST_UMIS = 3
+_LEAST_SHARE_OF_TOP_GUIDE = 0.2
+#: Guide counts are dense only a piece at a time: 32 MB of float32.
+_PIECE_VALUES = 2**23
+#: A field of numbers only, such as Cell Ranger's UMIs per guide: 31|7.
+_NUMBERS_ONLY = r"[-+\d.,|eE]*"
+#: Tools differ on whether they keep this suffix of Cell Ranger's barcodes.
+_BARCODE_SUFFIX = "-1"
+
+
+def _sparse_counts(counts: Values) -> sparse.csr_matrix:
+    step = max(_PIECE_VALUES // counts.line_length, 1)
+    bounds = [(start, min(start + step, counts.line_count)) for start in range(0, counts.line_count, step)]
+    pieces = [sparse.csr_matrix(piece) for piece in counts.pieces(bounds)]
+    if counts.axis == BY_GENE:
+        return sparse.hstack(pieces, "csr")
+    return sparse.vstack(pieces, "csr")
 
 
 def call_guides(counts: Values, names: list[str]) -> list[str]:
     """Each cell's guides, joined by '|'."""
-    length, step = counts.shape[counts.axis], max(2**23 // counts.shape[1 - counts.axis], 1)
-    pieces = [
-        sparse.csr_matrix(p) for p in counts.pieces([(at, min(at + step, length)) for at in range(0, length, step)])
-    ]
-    matrix = (sparse.hstack if counts.axis else sparse.vstack)(pieces, "csr")
+    matrix = _sparse_counts(counts)
     # A matrix of zeros and ones holds calls that were already made.
-    least = 1 if matrix.max() <= 1 else _LEAST_UMIS
+    least_umis = 1 if matrix.max() <= 1 else _LEAST_UMIS
     calls = []
-    for umis, guides in zip(*(np.split(v, matrix.indptr[1:-1]) for v in (matrix.data, matrix.indices)), strict=True):
-        called = guides[(umis >= least) & (umis >= _LEAST_SHARE * umis.max(initial=0))]
-        calls.append("|".join(names[guide] for guide in sorted(called)))
+    for start, stop in pairwise(matrix.indptr):
+        umis = matrix.data[start:stop]
+        guides = matrix.indices[start:stop]
+        top_umis = umis.max(initial=0)
+        is_called = (umis >= least_umis) & (umis >= _LEAST_SHARE_OF_TOP_GUIDE * top_umis)
+        calls.append("|".join(names[guide] for guide in sorted(guides[is_called])))
     return calls
 
 
 def guide_call_decision(guides: int) -> Decision:
     """How `call_guides` works, for the record."""
-    rule = f"at least {_LEAST_UMIS} UMIs and {_LEAST_SHARE:.0%} of the cell's top guide"
+    rule = f"at least {_LEAST_UMIS} UMIs and {_LEAST_SHARE_OF_TOP_GUIDE:.0%} of the cell's top guide"
     return Decision("guides", f"called from {guides:,} guide features into {GUIDE_CALL_COLUMN!r}", rule, "--labels")
 
 
@@ -42,41 +61,83 @@ def read_calls(path: Path, encoding: str | None) -> pd.DataFrame:
     if not path.is_file():
         raise InputError(f"--labels {path} does not exist or is not a file.")
     table = open_table(path, encoding)
-    calls = pd.DataFrame([row for _, row in table.rows()], columns=list(table.header), dtype=object)
+    calls = pd.DataFrame([row.fields for row in table.rows()], columns=list(table.header), dtype=object)
     return calls.loc[:, ~calls.columns.duplicated()]
+
+
+def possible_barcodes(calls: pd.DataFrame) -> set[str]:
+    """Every field of the calls that could name a cell."""
+    barcodes: set[str] = set()
+    for _, fields in calls.items():
+        barcodes.update(field for field in fields if not field.isdigit())
+    return barcodes
+
+
+@dataclass(frozen=True)
+class _BarcodeMatch:
+    """The column of the calls that names the cells, with the barcodes of both sides spelt alike."""
+
+    column: str
+    of_calls: pd.Series
+    of_cells: pd.Index
+    matched_cells: int
+
+
+def _match_barcodes(calls: pd.DataFrame, cells: pd.Index, file_name: str) -> _BarcodeMatch:
+    """The column that matches the most cells: as written if any does, else without Cell Ranger's suffix."""
+    for suffix in "", _BARCODE_SUFFIX:
+        of_cells = cells.str.replace(f"{suffix}$", "", regex=True)
+        matches = []
+        for column in calls:
+            of_calls = calls[column].str.replace(f"{suffix}$", "", regex=True)
+            matched_cells = of_calls[of_calls.isin(of_cells)].nunique()
+            if matched_cells:
+                matches.append(_BarcodeMatch(column, of_calls, of_cells, matched_cells))
+        if matches and of_cells.is_unique:
+            return max(matches, key=lambda match: match.matched_cells)
+
+    first_row = calls.head(1).to_numpy().ravel()
+    raise InputError(
+        f"No column of {file_name} holds the input's barcodes: it starts with {listing(first_row, 3)} "
+        f"and the input's cells with {listing(cells[:2])}; use the same barcodes in both."
+    )
+
+
+def _first_per_cell(fields: pd.Series, match: _BarcodeMatch) -> pd.Series:
+    first_fields = fields.groupby(match.of_calls, sort=False).first()
+    return first_fields.reindex(match.of_cells)
+
+
+def _joined_per_cell(fields: pd.Series, match: _BarcodeMatch) -> pd.Series:
+    """A cell may have a row for each of its guides."""
+    distinct = pd.DataFrame({"cell": match.of_calls, "call": fields}).drop_duplicates()
+    joined_fields = distinct.groupby("cell")["call"].agg("|".join)
+    return joined_fields.reindex(match.of_cells)
 
 
 def join_calls(source: Source, calls: pd.DataFrame, settings: Settings) -> list[str]:
     """Add the calls to the cells' annotations, and return the columns that may hold labels."""
-    name, cells = Path(str(settings.labels)).name, source.obs.index.astype(str)
+    file_name = Path(str(settings.labels)).name
+    cells = source.obs.index.astype(str)
     if not cells.is_unique:
         raise InputError("Cell barcodes repeat in the input, so --labels cannot be joined; make them unique first.")
-    for pattern in "$^", "-1$":  # Tools differ on whether they keep Cell Ranger's suffix.
-        known = cells.str.replace(pattern, "", regex=True)
-        barcodes = {column: calls[column].str.replace(pattern, "", regex=True) for column in calls}
-        matches = {column: values[values.isin(known)].nunique() for column, values in barcodes.items()}
-        if any(matches.values()) and known.is_unique:
-            break
-    else:
-        raise InputError(
-            f"No column of {name} holds the input's barcodes: "
-            f"it starts with {listing(calls.head(1).to_numpy().ravel(), 3)}"
-            f" and the input's cells with {listing(cells[:2])}; use the same barcodes in both."
-        )
-    key = max(matches, key=matches.__getitem__)
-    asked = {column_key(n) for n in (settings.batch_key, settings.depth_key, *settings.covariates) if n}
-    labelled = {*TARGET_COLUMNS, *GUIDE_COLUMNS, column_key(settings.perturbation_key)}
-    label_columns, by_cell = [], calls.groupby(barcodes[key], sort=False)
+    match = _match_barcodes(calls, cells, file_name)
+
+    nuisance_keys = {*BATCH_COLUMNS, *column_keys([settings.batch_key, settings.depth_key, *settings.covariates])}
+    label_keys = {*LABEL_COLUMNS, column_key(settings.perturbation_key)}
+    label_columns = []
     # Other numeric columns stay out: there, a column called UMI_count counts the guide's UMIs, not the cell's.
-    for column in calls.columns.drop(key):
-        if column_key(column) in {*asked, *BATCH_COLUMNS}:
-            source.obs[column] = by_cell[column].first().reindex(known).to_numpy()
-        elif column_key(column) in labelled or not calls[column].str.fullmatch(r"[-+\d.,|eE]*").all():
-            distinct = pd.DataFrame({"cell": barcodes[key], "call": calls[column]}).drop_duplicates()
-            source.obs[column] = distinct.groupby("cell")["call"].agg("|".join).reindex(known).to_numpy()
+    for column in calls.columns.drop(match.column):
+        fields = calls[column]
+        if column_key(column) in nuisance_keys:
+            source.obs[column] = _first_per_cell(fields, match).to_numpy()
+        elif column_key(column) in label_keys or not fields.str.fullmatch(_NUMBERS_ONLY).all():
+            source.obs[column] = _joined_per_cell(fields, match).to_numpy()
             label_columns.append(column)
-    strangers = barcodes[key].nunique() - matches[key]
-    joined = f"{matches[key]:,} of {len(cells):,} cells have a row; {strangers:,} barcodes match none"
+
+    unmatched_barcodes = match.of_calls.nunique() - match.matched_cells
+    evidence = f"{match.matched_cells:,} of {len(cells):,} cells have a row; {unmatched_barcodes:,} barcodes match none"
+    # The file's calls replace any that were made from the input's guide counts.
     source.decisions = [decision for decision in source.decisions if decision.topic != "guides"]
-    source.decisions.append(Decision("guides", f"joined from {name} by {key!r}", joined, "--labels"))
+    source.decisions.append(Decision("guides", f"joined from {file_name} by {match.column!r}", evidence, "--labels"))
     return label_columns

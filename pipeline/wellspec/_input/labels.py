@@ -1,60 +1,17 @@
 """What a perturbation label means: a control, one target, several, or no call."""
 
-import re
 from collections.abc import Iterable, Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
-import pandas as pd
+from wellspec._input import label_patterns as patterns
+from wellspec._input.column_names import column_key
+from wellspec._input.gene_names import GeneLookup
 
-from wellspec._input.source import column_key
-
-#: A cell's role is the index of the measured gene knocked down in it, or one of these.
-CONTROL, UNMEASURED, MULTIPLE, NO_CALL = -1, -2, -3, -4
-
-_ALIAS_COLUMNS = (
-    "gene_name", "gene_names", "gene_symbol", "gene_symbols", "symbol", "feature_name", "gene", "name",
-    "gene_id", "gene_ids", "ensembl_id", "ensembl", "ensembl_gene_id", "feature_id", "id",
-)  # fmt: skip
-_CONTROL_PHRASE = re.compile(
-    r"(sg)?(non.?target|(?<![a-z])no.?(target|site)|neg(ative)?.?(control|ctrl|ctl)|scrambl|safe.?(harbou?r|target))"
-    r"[a-z]*\d*",
-    re.IGNORECASE,
-)
-# What may stand beside a control phrase without naming a second target.
-_FILLER = re.compile(r"((g|sg|grna|sgrna|guide|human|mouse|cells?|[a-z]|[acgt]{15,})?[-.#]?\d*[-.]?)", re.IGNORECASE)
-_CONTROL_WHOLE = re.compile(
-    r"((sg|g|grna|sgrna|guide)[-_ .]?)?"
-    r"(nt|ntc|nc|neg|negative|controls?|ctrl|ctl|scr|safe|aavs1|intergenic|unperturbed|observational)"
-    r"([-_ .]?(control|ctrl))?([-_ .#]?(g|sg|grna|sgrna|guide)?[-_ .]?\d*)([-_.]\d+)*"
-)
-_NO_CALL = {
-    "",
-    "none",
-    "nan",
-    "na",
-    "n/a",
-    "null",
-    "<na>",
-    "*",
-    "-",
-    "unassigned",
-    "unknown",
-    "no_call",
-    "no_guide",
-    "excluded",
-}
-_MULTIPLE = {"multiple", "multi", "multiplet", "doublet", "ambiguous", "multiple_guides"}
-# Only endings known to name a guide are dropped: GATA1_enhancer and GATA1-AS1 are not knockdowns of GATA1.
-_GUIDE_ENDING = re.compile(
-    r"(([-_. :](sgrna|grna|guide|sg)|(?-i:sgRNA|gRNA|(?<=[A-Z\d])sg))[-_]?\d+"
-    r"|[-_. :]g\d+|[-_. ](kd|ko|tss\d*|crispri|sgrna|grna|p1p2|p1|p2|ens[a-z]*[gt][\d.,enst]+)"
-    r"|_[-+]_\d+(\.\d+)?|_(?-i:p[A-Z]{2,3})\d+|[-_][acgt]{15,})$",
-    re.IGNORECASE,
-)
-_BARE_ENDING = re.compile(r"([-_. :#]\d+|[-_][A-Za-z]|(?<=[A-Z\d])g\d+)$")
-_SEVERAL_GUIDES = re.compile(r"\s*(?:[|;]|__)\s*|\s*,(?!ENST)\s*")
-_ONE_CONSTRUCT = re.compile(r"\s*(?:(?<!_)\+|\+(?!_))\s*")
+# A cell's role is the index of the measured gene knocked down in it, or one of these.
+CONTROL = -1
+UNMEASURED = -2
+MULTIPLE = -3
+NO_CALL = -4
 
 
 class Meaning(NamedTuple):
@@ -64,127 +21,201 @@ class Meaning(NamedTuple):
     target: str = ""
 
 
-class GeneLookup:
-    """Finds a measured gene by its name, by a symbol or id in `var`, or by either in another case."""
-
-    def __init__(self, var: pd.DataFrame, names: Sequence[str]) -> None:
-        self.names = names
-        others = [var[column] for column in var if column_key(column) in _ALIAS_COLUMNS]
-        self.aliases = [{str(a).strip() for a in row if not pd.isna(a)} for row in zip(var.index, *others, strict=True)]
-        self._exact: dict[str, set[int]] = {}
-        self._loose: dict[str, set[int]] = {}
-        for index, aliases in enumerate(self.aliases):
-            for alias in aliases:
-                self._exact.setdefault(alias, set()).add(index)
-                self._loose.setdefault(self._loosened(alias), set()).add(index)
-        self._unique = {name: index for index, name in enumerate(names)}
-        repeated = set(var.index[var.index.duplicated()])
-        self._exact |= {
-            name: {index} for name, index in self._unique.items() if name not in repeated and name in self._exact
-        }
-
-    @staticmethod
-    def _loosened(name: str) -> str:
-        return re.sub(r"^(ens[a-z]*g\d+)\.\d+$", r"\1", name.lower())
-
-    def matches(self, name: str, *, exactly: bool = False) -> set[int]:
-        """The genes that the name could mean."""
-        return self._exact.get(name) or (set() if exactly else self._loose.get(self._loosened(name), set()))
-
-    def named(self, name: str) -> set[int]:
-        """As `matches`, for a name that the user typed, which may be one that wellspec made unique."""
-        return {self._unique[name]} if name in self._unique else self.matches(name)
+#: A guide that looks like a control, where the user named other controls.
+_UNNAMED_CONTROL = Meaning(UNMEASURED, "control guide")
 
 
-def _library_prefix(labels: Iterable[str], genes: GeneLookup) -> str:
-    """What every guide's name starts with, such as 'CROPseq_dCas9_DS_'."""
-    guides = {part for label in labels for part in _SEVERAL_GUIDES.split(label) if "_" in part}
-    guides = {guide for guide in guides if column_key(guide) not in _NO_CALL | _MULTIPLE}
-    targeting = [guide for guide in guides if _beside_control(guide) is None]
-    columns = zip(*(guide.split("_")[:-1] for guide in targeting), strict=False)
-    shared = [tokens[0] for tokens in takewhile(lambda tokens: len(set(tokens)) == 1, columns)]
-    prefix = "".join(f"{token}_" for token in shared)
-    # What follows must name targets: in TP53_1 and TP53_2, the shared part is the target itself.
-    names_follow = any(re.match(r"[A-Z][A-Za-z\d]", guide[len(prefix) :]) for guide in targeting)
-    # Nor is it a library's name if it could be a gene in every pair, or says that the targets are enhancers.
-    says_more = any(map(genes.matches, shared)) or re.fullmatch(r"[A-Z\d-]+_", prefix) or "enh" in prefix.lower()
-    return prefix if len(targeting) > 1 and names_follow and not says_more else ""
+class _Stems(NamedTuple):
+    """Ever shorter forms of a guide's name, any of which could be its target."""
+
+    shortened: list[str]  # in the order in which to try them
+    target: str  # the name to report if none is a measured gene
+
+
+def _is_control_name(name: str) -> bool:
+    return patterns.CONTROL_NAME.fullmatch(name.lower()) is not None
 
 
 def _beside_control(name: str) -> str | None:
     """What else a control guide's name holds: "" for a plain control, or the guide it is paired with; else None."""
-    if _CONTROL_WHOLE.fullmatch(name.lower()):
+    if _is_control_name(name):
         return ""
-    if not _CONTROL_PHRASE.search(name):
+    if not patterns.CONTROL_PHRASE.search(name):
         return None
-    tokens = (token.strip("-.()[]") for token in re.split(r"[_&/:\s]+", _CONTROL_PHRASE.sub("_", name)))
-    return "_".join(t for t in tokens if not (_FILLER.fullmatch(t) or _CONTROL_WHOLE.fullmatch(t.lower())))
+    remainder = patterns.CONTROL_PHRASE.sub("_", name)
+    other_words = []
+    for word in patterns.WORD_SEPARATOR.split(remainder):
+        word = word.strip("-.()[]")
+        if not patterns.FILLER_WORD.fullmatch(word) and not _is_control_name(word):
+            other_words.append(word)
+    return "_".join(other_words)
+
+
+def _targeting_guides(labels: Iterable[str]) -> list[str]:
+    """The distinct guides of several words that are not controls."""
+    guides: set[str] = set()
+    for label in labels:
+        guides.update(patterns.GUIDE_SEPARATOR.split(label))
+    not_guides = patterns.NO_CALL_WORDS | patterns.MULTIPLE_WORDS
+    targeting = []
+    for guide in guides:
+        if "_" in guide and column_key(guide) not in not_guides and _beside_control(guide) is None:
+            targeting.append(guide)
+    return targeting
+
+
+def _shared_first_words(guides: list[str]) -> list[str]:
+    """The words that all the guides start with, leaving each at least one."""
+    leading_words = [guide.split("_")[:-1] for guide in guides]
+    shared = []
+    for words in zip(*leading_words, strict=False):
+        if len(set(words)) > 1:
+            break
+        shared.append(words[0])
+    return shared
+
+
+def _library_prefix(labels: Iterable[str], genes: GeneLookup) -> str:
+    """What every guide's name starts with, such as 'CROPseq_dCas9_DS_'."""
+    guides = _targeting_guides(labels)
+    if len(guides) < 2:
+        return ""
+    shared_words = _shared_first_words(guides)
+    prefix = "".join(f"{word}_" for word in shared_words)
+
+    # What follows must name targets: in TP53_1 and TP53_2, the shared part is the target itself.
+    if not any(patterns.SYMBOL_START.match(guide.removeprefix(prefix)) for guide in guides):
+        return ""
+    # Nor is it a library's name if it could be a gene in every pair, or says that the targets are enhancers.
+    names_measured_gene = any(genes.matches(word) for word in shared_words)
+    if names_measured_gene or patterns.SYMBOL_AS_PREFIX.fullmatch(prefix) or "enh" in prefix.lower():
+        return ""
+    return prefix
+
+
+def _stems(name: str) -> _Stems:
+    """Take the endings off a guide's name, one by one."""
+    stems = [name]
+    stem = name
+    while True:
+        shorter = patterns.GUIDE_ENDING.sub("", stem)
+        if shorter in ("", stem):
+            break
+        stem = shorter
+        stems.append(stem)
+    # A bare number can hide one more ending, as in GATA1_KD_2.
+    for ending in patterns.BARE_ENDING, patterns.GUIDE_ENDING:
+        stem = ending.sub("", stem) or stem
+        stems.append(stem)
+    return _Stems(stems, target=stem)
+
+
+def _without_beginning(name: str) -> str:
+    return patterns.GUIDE_BEGINNING.sub("", name)
+
+
+def _is_no_call(call: str) -> bool:
+    return call in patterns.NO_CALL_WORDS or column_key(call) in patterns.NO_CALL_WORDS
 
 
 class LabelReader:
-    """Reads one column's labels. If `controls` are named, nothing else is a control."""
+    """Reads one column's labels. If `controls` are named, nothing else is a control.
+
+    A label lists a cell's constructs (`A+ctrl|B_1`), and a construct lists its guides (`A+ctrl`).
+    """
 
     def __init__(self, labels: Iterable[str], genes: GeneLookup, controls: Sequence[str] | None) -> None:
-        self._genes, self._prefix = genes, _library_prefix(labels, genes)
-        self._controls = None if controls is None else {control.strip().lower() for control in controls}
-
-    def _gene(self, name: str, *, exactly: bool = False) -> Meaning | None:
-        if not (found := self._genes.matches(name, exactly=exactly)):
-            return None
-        # A symbol that two genes share cannot say which was knocked down.
-        return Meaning(min(found), self._genes.names[min(found)]) if len(found) == 1 else Meaning(UNMEASURED, name)
-
-    def _is_named_control(self, name: str) -> bool:
-        return self._controls is not None and name.lower() in self._controls
-
-    def _guide(self, name: str) -> Meaning:
-        stems = [name, name.removeprefix(self._prefix)]
-        while shorter := _GUIDE_ENDING.sub("", stems[-1]):
-            if shorter == stems[-1]:
-                break
-            stems.append(shorter)
-        stems.append(_BARE_ENDING.sub("", stems[-1]) or stems[-1])
-        stems += [_GUIDE_ENDING.sub("", stems[-1]) or stems[-1]]
-        target = stems[-1]
-        stems += [re.sub(r"^((sgRNA|gRNA|guide|sg)[-_]?|\d+_)", "", stem) for stem in stems]
-        if any(map(self._is_named_control, stems)):
-            return Meaning(CONTROL)
-        if exact := self._gene(name, exactly=True):
-            return exact
-        tokens = [self._gene(token, exactly=True) for token in stems[1].split("_") if not token.isdigit()]
-        named = {token for token in tokens if token is not None}
-        if len(named) > 1:
-            return Meaning(MULTIPLE)
-        beside = [rest for stem in stems[1:] if (rest := _beside_control(stem)) is not None]
-        if beside and beside[0] and "" not in beside:
-            return self._guide(min(beside, key=len))
-        if beside:
-            return Meaning(CONTROL) if self._controls is None else Meaning(UNMEASURED, "control guide")
-        for exactly in True, False:
-            for stem in stems:
-                if gene := self._gene(stem, exactly=exactly):
-                    return gene
-        return next(iter(named)) if len(set(tokens)) == 1 and named else Meaning(UNMEASURED, target)
-
-    def _construct(self, name: str) -> Meaning:
-        """GENE+ctrl is a knockdown of GENE."""
-        if exact := self._gene(name, exactly=True):
-            return Meaning(CONTROL) if self._is_named_control(name) else exact
-        parts = {self._guide(part) for part in _ONE_CONSTRUCT.split(name) if part}
-        targets = parts - {Meaning(CONTROL), Meaning(UNMEASURED, "control guide")}
-        return Meaning(MULTIPLE) if len(targets) > 1 else min(targets or parts or [Meaning(NO_CALL)])
+        self._genes = genes
+        self._prefix = _library_prefix(labels, genes)
+        self._controls: set[str] | None = None
+        if controls is not None:
+            self._controls = {control.strip().lower() for control in controls}
 
     def meaning(self, label: str) -> Meaning:
         """An exact gene name always wins, unless it was named as the control."""
         label = label.strip()
         if self._is_named_control(label):
             return Meaning(CONTROL)
-        if exact := self._gene(label, exactly=True):
-            return exact
-        calls = [
-            call for call in _SEVERAL_GUIDES.split(label) if call not in _NO_CALL and column_key(call) not in _NO_CALL
-        ]
-        if column_key(label) in _MULTIPLE:
+        if gene := self._gene(label, exactly=True):
+            return gene
+        if column_key(label) in patterns.MULTIPLE_WORDS:
             return Meaning(MULTIPLE)
-        meanings = {self._construct(call) for call in calls}
-        return Meaning(MULTIPLE) if len(meanings) > 1 else meanings.pop() if meanings else Meaning(NO_CALL)
+
+        calls = patterns.GUIDE_SEPARATOR.split(label)
+        meanings = {self._construct(call) for call in calls if not _is_no_call(call)}
+        if not meanings:
+            return Meaning(NO_CALL)
+        if len(meanings) > 1:
+            return Meaning(MULTIPLE)
+        return meanings.pop()
+
+    def _construct(self, name: str) -> Meaning:
+        """GENE+ctrl is a knockdown of GENE."""
+        if gene := self._gene(name, exactly=True):
+            return Meaning(CONTROL) if self._is_named_control(name) else gene
+
+        guides = {self._guide(part) for part in patterns.CONSTRUCT_SEPARATOR.split(name) if part}
+        targets = guides - {Meaning(CONTROL), _UNNAMED_CONTROL}
+        if len(targets) > 1:
+            return Meaning(MULTIPLE)
+        if targets:
+            return targets.pop()
+        if _UNNAMED_CONTROL in guides:
+            return _UNNAMED_CONTROL
+        if guides:
+            return Meaning(CONTROL)
+        return Meaning(NO_CALL)
+
+    def _guide(self, name: str) -> Meaning:
+        """Try the readings of one guide's name, from the surest to the loosest."""
+        unprefixed = name.removeprefix(self._prefix)
+        stems = _stems(unprefixed)
+        short_forms = stems.shortened + [_without_beginning(form) for form in (name, *stems.shortened)]
+        all_forms = [name, *short_forms]
+
+        if any(self._is_named_control(form) for form in all_forms):
+            return Meaning(CONTROL)
+        if gene := self._gene(name, exactly=True):
+            return gene
+
+        words = [word for word in unprefixed.split("_") if not word.isdigit()]
+        word_meanings = {self._gene(word, exactly=True) for word in words}
+        genes_in_name = [gene for gene in word_meanings if gene is not None]
+        if len(genes_in_name) > 1:
+            return Meaning(MULTIPLE)
+
+        if control := self._guide_with_control(short_forms):
+            return control
+        for exactly in True, False:
+            for form in all_forms:
+                if gene := self._gene(form, exactly=exactly):
+                    return gene
+        # Every word names the same gene, as in GATA1_GATA1.
+        if genes_in_name and None not in word_meanings:
+            return genes_in_name[0]
+        return Meaning(UNMEASURED, stems.target)
+
+    def _guide_with_control(self, forms: list[str]) -> Meaning | None:
+        """The meaning of a control guide, or of the guide paired with one; None if no form names a control."""
+        remainders = [remainder for remainder in map(_beside_control, forms) if remainder is not None]
+        if not remainders:
+            return None
+        paired_guide = min(remainders, key=len)
+        if paired_guide:
+            return self._guide(paired_guide)
+        if self._controls is None:
+            return Meaning(CONTROL)
+        return _UNNAMED_CONTROL
+
+    def _gene(self, name: str, *, exactly: bool) -> Meaning | None:
+        candidates = self._genes.matches(name, exactly=exactly)
+        if not candidates:
+            return None
+        # A symbol that two genes share cannot say which was knocked down.
+        if len(candidates) > 1:
+            return Meaning(UNMEASURED, name)
+        (gene,) = candidates
+        return Meaning(gene, self._genes.names[gene])
+
+    def _is_named_control(self, name: str) -> bool:
+        return self._controls is not None and name.lower() in self._controls

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.labels import CONTROL, MULTIPLE, NO_CALL, UNMEASURED, GeneLookup, LabelReader
-from wellspec._input.source import GUIDE_COLUMNS, TARGET_COLUMNS, Decision, column_key
-from wellspec.errors import InputError, listing, suggestion
+from wellspec._input.column_names import GUIDE_COLUMNS, TARGET_COLUMNS, column_key, find_column, has_repeating_values
+from wellspec._input.gene_names import GeneLookup
+from wellspec._input.labels import CONTROL, MULTIPLE, NO_CALL, UNMEASURED, LabelReader
+from wellspec._input.source import Decision
+from wellspec.errors import InputError, listing
 from wellspec_core import Array
 
 
@@ -22,81 +24,175 @@ class Reading:
     targets: Array
 
     @property
-    def matched(self) -> int:
-        return int((self.roles >= 0).sum())
+    def is_control(self) -> Array:
+        return self.roles == CONTROL
+
+    @property
+    def is_knockdown(self) -> Array:
+        """For each cell, whether its one target is a measured gene."""
+        return self.roles >= 0
+
+    @property
+    def knockdown_cells(self) -> int:
+        return int(self.is_knockdown.sum())
 
     @property
     def has_controls(self) -> bool:
-        return bool((self.roles == CONTROL).any())
+        return bool(self.is_control.any())
 
     def contradicts(self, other: "Reading") -> bool:
-        """Do the two give some cell different roles, beyond one of them leaving it unused?"""
-        used = [(roles >= CONTROL) for roles in (self.roles, other.roles)]
-        either_control = (self.roles == CONTROL) | (other.roles == CONTROL)
-        named = (self.roles >= UNMEASURED) & (other.roles >= UNMEASURED)
-        return bool(((self.roles != other.roles) & ((used[0] & used[1]) | (either_control & named))).any())
+        """Do the two give some cell different targets, or a target in one where the other has a control?"""
+        different_genes = self.is_knockdown & other.is_knockdown & (self.roles != other.roles)
+        control_only_here = self.is_control & other._has_one_target()
+        control_only_there = other.is_control & self._has_one_target()
+        return bool((different_genes | control_only_here | control_only_there).any())
+
+    def _has_one_target(self) -> Array:
+        return self.is_knockdown | (self.roles == UNMEASURED)
 
 
-def find_column(obs: pd.DataFrame, name: str, flag: str) -> str:
-    """The column that the user named, whatever its case."""
-    if name in obs:
-        return name
-    if len(alike := [column for column in obs if column_key(column) == column_key(name)]) == 1:
-        return alike[0]
-    raise InputError(
-        f"{flag} {name!r} is not a column of the cells' annotations{suggestion(name, obs)}, "
-        f"which are {listing(obs, 30)}."
-    )
+@dataclass(frozen=True)
+class _ColumnChoice:
+    """The chosen reading, then any that agree with it, and why it was chosen."""
+
+    readings: list[Reading]
+    evidence: str
 
 
-def _read(obs: pd.DataFrame, column: str, genes: GeneLookup, settings: Settings) -> Reading:
+def _as_text(label: object) -> str:
+    if isinstance(label, bytes):
+        return label.decode(errors="replace")
+    return str(label)
+
+
+def _read_column(obs: pd.DataFrame, column: str, genes: GeneLookup, settings: Settings) -> Reading:
     codes, distinct = pd.factorize(obs[column])
-    labels = [label.decode(errors="replace") if isinstance(label, bytes) else str(label) for label in distinct] + [""]
+    labels = [_as_text(label) for label in distinct]
+    labels.append("")  # A missing label has the code -1, which picks this one.
     reader = LabelReader(labels, genes, settings.control)
-    roles, targets = zip(*map(reader.meaning, labels), strict=True)
-    return Reading(column, np.array(labels, object)[codes], np.array(roles)[codes], np.array(targets, object)[codes])
+    meanings = [reader.meaning(label) for label in labels]
+    roles = np.array([meaning.role for meaning in meanings])
+    targets = np.array([meaning.target for meaning in meanings], object)
+    return Reading(column, np.array(labels, object)[codes], roles[codes], targets[codes])
 
 
-def _choose(obs: pd.DataFrame, columns: list[str], genes: GeneLookup, settings: Settings) -> tuple[list[Reading], str]:
-    """The readings that agree, the best first, and the evidence."""
+def _columns_named(columns: list[str], known_names: tuple[str, ...]) -> list[str]:
+    """The columns that have one of the names, in the names' order."""
+    named = []
+    for name in known_names:
+        named += [column for column in columns if column_key(column) == name]
+    return named
+
+
+def _could_hold_labels(values: pd.Series) -> bool:
+    if pd.api.types.is_numeric_dtype(values):
+        return False
+    return has_repeating_values(values.nunique(), len(values))
+
+
+def _best_of(complete: list[Reading]) -> Reading:
+    """The reading with the most knockdowns, provided that no other contradicts it."""
+    best = max(complete, key=lambda reading: reading.knockdown_cells)
+    for rival in complete:
+        if rival.contradicts(best):
+            raise InputError(
+                f"The columns {best.column!r} and {rival.column!r} both look like perturbation labels but "
+                "disagree; choose one with --perturbation-key."
+            )
+    return best
+
+
+def _likeliest_of(incomplete: list[Reading]) -> Reading:
+    """The first reading with knockdowns, else the first with controls, else the first."""
+    for reading in incomplete:
+        if reading.knockdown_cells:
+            return reading
+    for reading in incomplete:
+        if reading.has_controls:
+            return reading
+    return incomplete[0]
+
+
+def _choose_column(obs: pd.DataFrame, columns: list[str], genes: GeneLookup, settings: Settings) -> _ColumnChoice:
+    """Try the columns named for targets, then those named for guides, then any other text."""
     if settings.perturbation_key is not None:
-        return [
-            _read(obs, find_column(obs, settings.perturbation_key, "--perturbation-key"), genes, settings)
-        ], "as given"
-    tiers = [
-        [c for name in names for c in columns if column_key(c) == name] for names in (TARGET_COLUMNS, GUIDE_COLUMNS)
-    ]
-    texts = [c for c in columns if not pd.api.types.is_numeric_dtype(obs[c]) and obs[c].nunique() <= len(obs) / 2]
-    tiers.append([column for column in texts if column not in tiers[0] + tiers[1]])
-    tried: list[Reading] = []
-    for tier in tiers:
-        readings = [_read(obs, column, genes, settings) for column in tier]
-        # Where no label names a measured gene, only the best-known name, or the user's word, makes a column the one.
-        first = (tiers[0] + tiers[1] + tiers[2] * bool(settings.control or settings.labels))[:1]
-        usable = [r for r in readings if r.has_controls and r.matched]
-        if usable:
-            best = max(usable, key=lambda reading: reading.matched)
-            if rival := next((reading for reading in usable if reading.contradicts(best)), None):
-                raise InputError(
-                    f"The columns {best.column!r} and {rival.column!r} both look like perturbation labels but "
-                    "disagree; choose one with --perturbation-key."
-                )
-            return [best, *usable], "it has controls and names measured genes"
-        tried += [reading for reading in readings if tier is not tiers[2] or reading.column in first or reading.matched]
-    if not tried:
+        column = find_column(obs, settings.perturbation_key, "--perturbation-key")
+        return _ColumnChoice([_read_column(obs, column, genes, settings)], "as given")
+
+    target_columns = _columns_named(columns, TARGET_COLUMNS)
+    guide_columns = _columns_named(columns, GUIDE_COLUMNS)
+    named_columns = target_columns + guide_columns
+    other_columns = [column for column in columns if column not in named_columns and _could_hold_labels(obs[column])]
+
+    # Where no label names a measured gene, only a known name, or the user's word, makes a column the one.
+    plausible_columns = named_columns
+    if not named_columns and (settings.control or settings.labels):
+        plausible_columns = other_columns[:1]
+
+    incomplete: list[Reading] = []
+    for candidates in target_columns, guide_columns, other_columns:
+        readings = [_read_column(obs, column, genes, settings) for column in candidates]
+        complete = [reading for reading in readings if reading.has_controls and reading.knockdown_cells]
+        if complete:
+            return _ColumnChoice([_best_of(complete), *complete], "it has controls and names measured genes")
+        for reading in readings:
+            if reading.column in plausible_columns or reading.knockdown_cells:
+                incomplete.append(reading)
+
+    if not incomplete:
         raise InputError(
             f"No column holds perturbation labels (the cells' annotations are {listing(obs, 30)}); name one with "
             "--perturbation-key, join guide calls with --labels, or pass --observational if every cell is a control."
         )
-    if not any(reading.matched for reading in tried):
-        tried.sort(key=lambda reading: not reading.has_controls)
-    else:
-        tried.sort(key=lambda reading: not reading.matched)
-    return tried[:1], "by its name"
+    return _ColumnChoice([_likeliest_of(incomplete)], "by its name")
 
 
-def _most_common(values: Array) -> list[str]:
+def _by_frequency(values: Array) -> list[str]:
     return list(pd.Series(values).value_counts().index)
+
+
+def _require_controls(reading: Reading, settings: Settings) -> None:
+    if reading.has_controls:
+        return
+    wanted = "has a recognised control label"
+    if settings.control:
+        wanted = f"is labelled {listing(settings.control)}"
+    raise InputError(
+        f"No cell {wanted} in the column {reading.column!r}, which holds {listing(_by_frequency(reading.labels))}; "
+        "pass the controls' label, as written there, to --control."
+    )
+
+
+def _controls_decision(reading: Reading) -> Decision:
+    control_labels = reading.labels[reading.is_control]
+    evidence = f"labelled {listing(_by_frequency(control_labels), 4)}"
+    return Decision("controls", f"{len(control_labels):,} cells", evidence, "--control")
+
+
+def _knockdowns_decision(reading: Reading) -> Decision:
+    knockdowns = reading.is_knockdown
+    target_by_label = pd.Series(reading.targets[knockdowns], index=reading.labels[knockdowns])
+    first_of_each_gene = target_by_label.drop_duplicates()
+    examples = [f"{label!r} as {target}" for label, target in first_of_each_gene.items() if label != target]
+    evidence = ""
+    if examples:
+        evidence = "reading " + " and ".join(examples[:2])
+    choice = f"{reading.knockdown_cells:,} cells for {len(first_of_each_gene):,} measured genes"
+    return Decision("knockdowns", choice, evidence, "--labels")
+
+
+def _unused_cells_decision(reading: Reading) -> Decision:
+    unmeasured_targets = reading.targets[reading.roles == UNMEASURED]
+    multiple_cells = (reading.roles == MULTIPLE).sum()
+    no_call_cells = (reading.roles == NO_CALL).sum()
+    choice = (
+        f"{len(unmeasured_targets):,} cells whose target is not measured, {multiple_cells:,} with several targets, "
+        f"{no_call_cells:,} with no call"
+    )
+    evidence = ""
+    if len(unmeasured_targets):
+        evidence = f"not measured: {listing(_by_frequency(unmeasured_targets), 4)}"
+    return Decision("not used", choice, evidence)
 
 
 def read_roles(
@@ -105,34 +201,16 @@ def read_roles(
     """The chosen reading, then any that agree with it, and the decisions behind them."""
     if settings.observational:
         blank = np.full(len(obs), "", object)
-        decision = Decision("controls", f"all {len(obs):,} cells", "as given", "--observational")
-        return [Reading("", blank, np.full(len(obs), CONTROL), blank)], [decision]
-    readings, evidence = _choose(obs, columns, genes, settings)
-    best = readings[0]
-    if not best.has_controls:
-        wanted = f"is labelled {listing(settings.control)}" if settings.control else "has a recognised control label"
-        raise InputError(
-            f"No cell {wanted} in the column {best.column!r}, which holds {listing(_most_common(best.labels))}; "
-            "pass the controls' label, as written there, to --control."
-        )
-    roles, measured = best.roles, best.roles >= 0
-    examples = pd.Series(best.targets[measured], best.labels[measured]).drop_duplicates()
-    renamed = [f"{label!r} as {target}" for label, target in examples.items() if label != target][:2]
-    unmeasured = _most_common(best.targets[roles == UNMEASURED])
-    return readings, [
-        Decision("labels", f"column {best.column!r}", evidence, "--perturbation-key"),
-        Decision(
-            "controls", f"{(roles == CONTROL).sum():,} cells",
-            f"labelled {listing(_most_common(best.labels[roles == CONTROL]), 4)}", "--control",
-        ),
-        Decision(
-            "knockdowns", f"{best.matched:,} cells for {len(examples):,} measured genes",
-            "reading " + " and ".join(renamed) if renamed else "", "--labels",
-        ),
-        Decision(
-            "not used",
-            f"{(roles == UNMEASURED).sum():,} cells whose target is not measured, {(roles == MULTIPLE).sum():,} with "
-            f"several targets, {(roles == NO_CALL).sum():,} with no call",
-            f"not measured: {listing(unmeasured, 4)}" if unmeasured else "",
-        ),
-    ]  # fmt: skip
+        all_controls = Reading(column="", labels=blank, roles=np.full(len(obs), CONTROL), targets=blank)
+        return [all_controls], [Decision("controls", f"all {len(obs):,} cells", "as given", "--observational")]
+
+    choice = _choose_column(obs, columns, genes, settings)
+    chosen = choice.readings[0]
+    _require_controls(chosen, settings)
+    decisions = [
+        Decision("labels", f"column {chosen.column!r}", choice.evidence, "--perturbation-key"),
+        _controls_decision(chosen),
+        _knockdowns_decision(chosen),
+        _unused_cells_decision(chosen),
+    ]
+    return choice.readings, decisions

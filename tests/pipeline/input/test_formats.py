@@ -21,8 +21,8 @@ pytestmark = pytest.mark.filterwarnings(
 )
 
 
-def values_of(found):
-    values = found.values
+def values_of(experiment):
+    values = experiment.values
     length = values.shape[values.axis]
     return np.concatenate(list(values.pieces([(0, length // 3), (length // 3, length)])), values.axis)
 
@@ -179,18 +179,18 @@ def test_inspect_gives_evidence_flags_and_cost(small_file, capsys):
 @needs_data
 def test_the_published_tap_seq_tables_give_the_h5ad():
     adata = anndata.read_h5ad(DATA / "schraivogel_tapseq.h5ad")
-    found = interpret(
+    experiment = interpret(
         DATA / "formats/tapseq_counts.csv.gz", Settings(labels=DATA / "formats/tapseq_guide_calls.csv.gz")
     )
-    np.testing.assert_array_equal(values_of(found), adata.X)
-    assert found.genes.names == list(adata.var_names)
-    labels = pd.Series(found.roles).map({CONTROL: "non-targeting", MULTIPLE: "multiple", NO_CALL: "unassigned"})
+    np.testing.assert_array_equal(values_of(experiment), adata.X)
+    assert experiment.genes.names == list(adata.var_names)
+    labels = pd.Series(experiment.roles).map({CONTROL: "non-targeting", MULTIPLE: "multiple", NO_CALL: "unassigned"})
     labels, published = (
-        labels.fillna(pd.Series(found.readings[0].targets)).to_numpy(),
+        labels.fillna(pd.Series(experiment.readings[0].targets)).to_numpy(),
         adata.obs["perturbation"].to_numpy(),
     )
     assert list(published[labels != published]) == ["multiple"] * 398
-    assert (pd.factorize(found.batch)[0] == pd.factorize(adata.obs["batch"])[0]).all()
+    assert (pd.factorize(experiment.batch)[0] == pd.factorize(adata.obs["batch"])[0]).all()
 
 
 @needs_data
@@ -206,9 +206,9 @@ def test_the_published_tap_seq_tables_give_the_h5ad():
 )
 def test_samples_read_as_their_own_libraries_read_them_and_run(name, reader, screen):
     path = DATA / "formats" / name
-    expected, found = reader(path).to_df(), interpret(path, Settings(observational=True))
-    np.testing.assert_array_equal(values_of(found), expected)
-    assert found.genes.names == list(expected.columns)
+    expected, experiment = reader(path).to_df(), interpret(path, Settings(observational=True))
+    np.testing.assert_array_equal(values_of(experiment), expected)
+    assert experiment.genes.names == list(expected.columns)
     result = screen(path, observational=True, genes=(expected != 0).mean().nlargest(8).index)
     assert result.summary["counts"]["screened_genes"] == 8
 
@@ -223,8 +223,8 @@ def test_samples_without_labels_or_with_two_readings_say_so(refusal):
 def test_a_table_with_units_and_its_names_last_reads_right(tmp_path, refusal):
     rows = ["Gène;B;barcode", "-;-;", *(f"{at};1.234,5;cell{at}" for at in range(30))]
     (tmp_path / "in.csv").write_bytes("\n".join(rows).encode("cp1252"))
-    found = interpret(tmp_path / "in.csv", Settings(observational=True))
-    assert (found.genes.names, found.source.obs.index[7]) == (["Gène", "B"], "cell7")
-    assert values_of(found).tolist() == [[at, 1234.5] for at in range(30)]
+    experiment = interpret(tmp_path / "in.csv", Settings(observational=True))
+    assert (experiment.genes.names, experiment.source.obs.index[7]) == (["Gène", "B"], "cell7")
+    assert values_of(experiment).tolist() == [[at, 1234.5] for at in range(30)]
     (tmp_path / "in.csv").write_bytes("\n".join(rows).encode() + b"\xe9")
     assert "mixes UTF-8" in refusal("inspect", tmp_path / "in.csv")

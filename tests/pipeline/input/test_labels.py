@@ -5,8 +5,9 @@ import pytest
 
 from wellspec import InputError
 from wellspec._config.settings import Settings
+from wellspec._input.gene_names import GeneLookup
 from wellspec._input.interpret import interpret
-from wellspec._input.labels import CONTROL, MULTIPLE, NO_CALL, UNMEASURED, GeneLookup, LabelReader
+from wellspec._input.labels import CONTROL, MULTIPLE, NO_CALL, UNMEASURED, LabelReader
 
 GENES = ["GATA1", "NKX2", "NKX2-1", "HLA-A", "CTRL", "NT5E", "MYC", "DSG2", "NEGR1", "SCRIB"]
 LOOKUP = GeneLookup(pd.DataFrame({"gene_ids": [f"ENSG{at:011}" for at in range(len(GENES))]}, GENES), GENES)
@@ -55,8 +56,8 @@ def cells(**columns):
 
 def test_the_label_column_is_found_whatever_its_name():
     for name in "Perturbation", "TARGET GENE", "my column":
-        found = interpret(cells(**{"treatment": ["control", "drug", "drug"], name: ["A", "NTC", "B"]}), Settings())
-        assert found.readings[0].column == name
+        experiment = interpret(cells(**{"treatment": ["control", "drug", "drug"], name: ["A", "NTC", "B"]}), Settings())
+        assert experiment.readings[0].column == name
 
 
 def test_two_columns_that_disagree_are_both_named():
@@ -67,10 +68,10 @@ def test_two_columns_that_disagree_are_both_named():
 def test_counts_are_found_in_a_layer_and_a_choice_is_never_guessed():
     adata = cells(perturbation=["A", "NTC", "B"])
     adata.layers["counts"], adata.X = adata.X.copy(), adata.X / 3
-    found = interpret(adata, Settings())
-    assert (found.layer, found.is_counts) == ("counts", True)
-    found = interpret(adata, Settings(scale="normalized"))
-    assert (found.layer, found.is_counts) == ("X", False)
+    experiment = interpret(adata, Settings())
+    assert (experiment.layer, experiment.is_counts) == ("counts", True)
+    experiment = interpret(adata, Settings(scale="normalized"))
+    assert (experiment.layer, experiment.is_counts) == ("X", False)
     adata.layers["spliced"] = adata.layers["unspliced"] = adata.layers.pop("counts")
     with pytest.raises(InputError, match="'X', 'spliced', 'unspliced'"):
         interpret(adata, Settings())

@@ -1,47 +1,43 @@
-"""The one place where text files are decoded and split into rows, as spreadsheets and scripts save them."""
+"""The one place where text files are split into rows, as spreadsheets and scripts save them."""
 
-import codecs
 import csv
-import gzip
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, TextIO
+from typing import NamedTuple
 
+from wellspec._config.text_files import decoded
 from wellspec.errors import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig",
-    codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16",
-}  # fmt: skip
-_SEPARATORS = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+#: The order settles near-ties, since fields hold commas more often than tabs.
+_SEPARATOR_NAMES = {"\t": "tabs", ";": "semicolons", ",": "commas", "|": "bars", " ": "spaces"}
+#: Windows' western code page, in which Excel saves plain CSV.
+_FALLBACK_ENCODING = "cp1252"
+#: The two characters that an accented letter in UTF-8 becomes when it is read as cp1252.
 _UTF_8_AS_CP1252 = re.compile("[\u00c2\u00c3][\u00a0-\u00bf]")
+#: Blanks, no-break and zero-width spaces, a stray byte-order mark, and DOS's end of file.
 _PADDING = " \t\u00a0\u200b\ufeff\x1a"
+#: Excel's line that names the separator, or a comment.
+_PREAMBLE = re.compile("sep=|# ")
+#: The whole file is decoded to check its encoding, but only this much is held.
+_BLOCK_CHARACTERS = 2**22
+#: Enough rows for the data to outnumber any titles above them.
+_SAMPLE_ROWS = 60
+# The shares of rows of one width that make a separator a fair and a good fit. Titles and notes are the rest.
+_FAIR_AGREEMENT = 0.5
+_GOOD_AGREEMENT = 0.8
+#: In a table this narrow, a title looks just like a header that lacks its corner.
+_NARROW_WIDTH = 3
 
 
-def _bytes(path: Path) -> Any:
-    with open(path, "rb") as file:
-        zipped = file.read(2) == b"\x1f\x8b"
-    return gzip.open(path) if zipped else open(path, "rb")
+class Row(NamedTuple):
+    """A row's trimmed fields, and the number of the line on which it ends."""
 
-
-def decoded(path: Path, encoding: str | None) -> tuple[TextIO, str]:
-    """The file as text, gzipped or not, and its encoding: the one given or marked, else UTF-8."""
-    with _bytes(path) as file:
-        head = file.read(4096)
-    marked = next((name for mark, name in _MARKS.items() if head.startswith(mark)), None)
-    if marked is None and head.count(0) > len(head) // 4:
-        marked = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    encoding = marked or encoding or "utf-8"
-    try:
-        codecs.lookup(encoding)
-    except LookupError:
-        raise InputError(f"--encoding {encoding!r} is not known; try utf-8, cp1252 or mac-roman.") from None
-    return io.TextIOWrapper(_bytes(path), encoding, newline=""), encoding
+    line: int
+    fields: list[str]
 
 
 @dataclass(frozen=True)
@@ -54,83 +50,138 @@ class TextTable:
     header_line: int = 0
     header: tuple[str, ...] = ()
 
-    def all_rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Line numbers and trimmed fields, without empty rows or trailing empty fields."""
-        with decoded(self.path, self.encoding)[0] as text:
+    def all_rows(self) -> Iterator[Row]:
+        """Every row that is not empty, without its trailing empty fields."""
+        text, _ = decoded(self.path, self.encoding)
+        with text:
             reader = csv.reader(text, delimiter=self.separator, skipinitialspace=True)
-            for row in reader:
-                fields = [field.strip(_PADDING) for field in row]
+            for padded_fields in reader:
+                fields = [field.strip(_PADDING) for field in padded_fields]
                 while fields and not fields[-1]:
                     fields.pop()
                 if fields:
-                    yield reader.line_num, fields
+                    yield Row(reader.line_num, fields)
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
+    def rows(self) -> Iterator[Row]:
         """The rows below the header, each as wide as it."""
         width = len(self.header)
         for line, fields in self.all_rows():
-            if line <= self.header_line or tuple(fields) == self.header or (len(fields) == 1 and fields[0][0] == "#"):
+            repeats_header = tuple(fields) == self.header
+            is_comment = len(fields) == 1 and fields[0].startswith("#")
+            if line <= self.header_line or repeats_header or is_comment:
                 continue
             if len(fields) > width:
                 raise InputError(
                     f"Line {line} of {self.path.name} has {len(fields)} fields but its header has {width}; "
                     "mend that line, quoting any field that contains the separator."
                 )
-            yield line, fields + [""] * (width - len(fields))
+            empty_fields = [""] * (width - len(fields))
+            yield Row(line, fields + empty_fields)
 
     def describe(self) -> str:
         """How the file was read."""
-        encoding = "cp1252 (check any accents)" if self.encoding == "cp1252" else self.encoding
-        return f"{encoding}, separated by {_SEPARATORS[self.separator]}, header on line {self.header_line}"
+        encoding = self.encoding
+        if encoding == _FALLBACK_ENCODING:
+            encoding += " (check any accents)"
+        return f"{encoding}, separated by {_SEPARATOR_NAMES[self.separator]}, header on line {self.header_line}"
 
 
-def _encoding_of(path: Path, given: str | None) -> str:
-    """Text that is not UTF-8 and has no mark is read as Windows' western code page, which the decisions state."""
-    for encoding in [given] if given else [None, "cp1252"]:
-        text, name = decoded(path, encoding)
-        try:
-            with text:
-                while block := text.read(2**22):
-                    if "\0" in block:
-                        raise InputError(f"{path} is not a text table or another format that wellspec reads.")
-                    if encoding and not given and _UTF_8_AS_CP1252.search(block):
-                        raise InputError(f"{path} mixes UTF-8 with another encoding; save it again as UTF-8.")
-            return name
-        except UnicodeError:
+def _checked_encoding(path: Path, encoding: str | None, *, is_fallback: bool = False) -> str | None:
+    """The name of the encoding, if the whole file is text in it."""
+    text, name = decoded(path, encoding)
+    try:
+        with text:
+            while block := text.read(_BLOCK_CHARACTERS):
+                if "\0" in block:
+                    raise InputError(f"{path} is not a text table or another format that wellspec reads.")
+                if is_fallback and _UTF_8_AS_CP1252.search(block):
+                    raise InputError(f"{path} mixes UTF-8 with another encoding; save it again as UTF-8.")
+    except UnicodeError:
+        return None
+    return name
+
+
+def _find_encoding(path: Path, given: str | None) -> str:
+    """Text that is not UTF-8 and has no mark is read in the fallback encoding, which the decisions state."""
+    encoding = _checked_encoding(path, given)
+    if encoding is None and not given:
+        encoding = _checked_encoding(path, _FALLBACK_ENCODING, is_fallback=True)
+    if encoding is None:
+        raise InputError(f"{path} is not text in {given or 'UTF-8 or cp1252'}; name its encoding with --encoding.")
+    return encoding
+
+
+@dataclass(frozen=True)
+class _Split:
+    """The first rows as one separator splits them. `width` is the commonest number of fields above one."""
+
+    separator: str
+    rows: list[Row]
+    width: int
+
+    def agrees(self, least_share: float) -> bool:
+        """Do that many of the rows have the commonest width?"""
+        agreeing_rows = sum(len(row.fields) == self.width for row in self.rows)
+        return agreeing_rows >= least_share * len(self.rows)
+
+
+def _try_separator(path: Path, encoding: str, separator: str) -> _Split | None:
+    table = TextTable(path, encoding, separator)
+    try:
+        rows = list(islice(table.all_rows(), _SAMPLE_ROWS))
+    except csv.Error:  # With the wrong separator, a wide row is one overlong field.
+        return None
+    rows_by_width = Counter(len(row.fields) for row in rows if len(row.fields) > 1)
+    if not rows_by_width:
+        return None
+    # Of widths that are equally common, the greater.
+    width = max(rows_by_width, key=lambda width: (rows_by_width[width], width))
+    return _Split(separator, rows, width)
+
+
+def _best_split(path: Path, encoding: str) -> _Split:
+    """The first separator that fits well, else the first that fits fairly, else the first that splits anything."""
+    attempts = [_try_separator(path, encoding, separator) for separator in _SEPARATOR_NAMES]
+    splits = [split for split in attempts if split is not None]
+    if not splits:
+        raise InputError(f"{path} is empty or has a single column; a table needs commas, tabs or semicolons.")
+    for least_share in _GOOD_AGREEMENT, _FAIR_AGREEMENT:
+        for split in splits:
+            if split.agrees(least_share):
+                return split
+    return splits[0]
+
+
+def _find_header(split: _Split) -> Row:
+    """The first row that is as wide as the table, below any titles."""
+    for row in split.rows:
+        if _PREAMBLE.match(row.fields[0]):
             continue
-    raise InputError(f"{path} is not text in {given or 'UTF-8 or cp1252'}; name its encoding with --encoding.")
+        # R leaves out the corner above the row names.
+        lacks_corner = len(row.fields) == split.width - 1 and split.width > _NARROW_WIDTH
+        if len(row.fields) >= split.width or lacks_corner:
+            return row
+    return split.rows[0]
+
+
+def _check_column_names(path: Path, header: Row, rows: list[Row]) -> None:
+    """Refuse a header with several blanks, if the first one after the corner stands above data."""
+    blanks = [column for column, name in enumerate(header.fields) if not name]
+    if len(blanks) < 2:
+        return
+    column = blanks[1] if blanks[0] == 0 else blanks[0]
+    for row in rows:
+        if row.line > header.line and column < len(row.fields) and row.fields[column]:
+            raise InputError(
+                f"Column {column + 1} of {path.name} has no name in the header on line {header.line}; give it one."
+            )
 
 
 def open_table(path: Path, encoding: str | None) -> TextTable:
     """Find a table's encoding, separator and header."""
-    encoding = _encoding_of(path, encoding)
-    found: list[tuple[bool, bool, int, str, int, list[tuple[int, list[str]]]]] = []
-    for separator in _SEPARATORS:
-        try:
-            rows = list(islice(TextTable(path, encoding, separator).all_rows(), 60))
-        except csv.Error:  # With the wrong separator, a wide row is one overlong field.
-            continue
-        widths = Counter(len(fields) for _, fields in rows if len(fields) > 1)
-        if widths:
-            width, agreeing = max(widths.items(), key=lambda item: (item[1], item[0]))
-            # The order of the separators settles near-ties, since fields hold commas more often than tabs.
-            found.append(
-                (agreeing >= 0.5 * len(rows), agreeing >= 0.8 * len(rows), -len(found), separator, width, rows)
-            )
-    if not found:
-        raise InputError(f"{path} is empty or has a single column; a table needs commas, tabs or semicolons.")
-    *_, separator, width, rows = max(found, key=lambda option: option[:3])
-
-    def could_be_header(at: int) -> bool:
-        fields = rows[at][1]
-        if len(fields) < max(width - 1, 1) or re.match("sep=|# ", fields[0]):
-            return False
-        # R leaves out the corner above the row names. In a narrow table, a title looks just like that.
-        return len(fields) >= width or width > 3
-
-    line, header = rows[next((at for at in range(len(rows)) if could_be_header(at)), 0)]
-    if sum(map(bool, header)) < len(header) - 1 and len(header) > 2:
-        blank = [at + 1 for at, name in enumerate(header) if not name][1 if not header[0] else 0]
-        if any(len(fields) >= blank and fields[blank - 1] for number, fields in rows if number > line):
-            raise InputError(f"Column {blank} of {path.name} has no name in the header on line {line}; give it one.")
-    return TextTable(path, encoding, separator, line, tuple([""] * (width - len(header)) + header))
+    encoding = _find_encoding(path, encoding)
+    split = _best_split(path, encoding)
+    header = _find_header(split)
+    _check_column_names(path, header, split.rows)
+    corner = [""] * (split.width - len(header.fields))
+    return TextTable(path, encoding, split.separator, header.line, tuple(corner + header.fields))

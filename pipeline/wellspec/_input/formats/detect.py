@@ -6,7 +6,6 @@ import zlib
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import h5py
 
@@ -15,66 +14,86 @@ from wellspec._input.formats.anndata_files import from_memory, read_anndata
 from wellspec._input.formats.cellranger import h5_matrix_group, matrix_folders, read_folders, read_h5
 from wellspec._input.formats.expression_table import read_table
 from wellspec._input.formats.npz import read_npz
-from wellspec._input.guide_calls import join_calls, read_calls
+from wellspec._input.guide_calls import join_calls, possible_barcodes, read_calls
 from wellspec._input.source import Source
 from wellspec.errors import InputError, listing, one_line
 
 _FORMATS = "h5ad, AnnData Zarr, h5mu, Cell Ranger output, CausalBench npz, CSV or TSV"
+_HDF5_SUFFIXES = (".h5ad", ".h5mu", ".h5")
+#: Formats that are refused by name, since reading them as text would give a misleading message.
+_UNSUPPORTED_SUFFIXES = (".xlsx", ".xls", ".rds", ".rdata", ".pkl", ".pickle", ".loom", ".zip", ".parquet")
+#: What h5py, Zarr, NumPy, pandas and the standard library raise on a damaged file.
+_DAMAGE_ERRORS = (OSError, EOFError, ValueError, LookupError, TypeError, csv.Error, zipfile.BadZipFile, zlib.error)
 
 
 @contextmanager
-def reading(name: Any) -> Iterator[None]:
+def reading(name: object) -> Iterator[None]:
     """Report what a library raises on a damaged file as bad input."""
     try:
         yield
     except InputError:
         raise
-    except (OSError, EOFError, ValueError, LookupError, TypeError, csv.Error, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGE_ERRORS as error:
         raise InputError(f"{name} cannot be read ({one_line(error)}); check that it is whole and readable.") from error
+
+
+def _open_folder(path: Path, settings: Settings) -> Source:
+    is_zarr = (path / "zarr.json").exists() or (path / ".zgroup").exists()
+    if is_zarr:
+        return read_anndata(path, settings)
+    if folders := matrix_folders(path):
+        return read_folders(folders)
+    if (path / "summary.json").exists():
+        raise InputError(f"{path} is a run's folder, not an input; use `wellspec status` or `wellspec report` on it.")
+    entries = sorted(entry.name for entry in path.iterdir())
+    raise InputError(f"{path} is neither AnnData Zarr nor a Cell Ranger matrix folder: it holds {listing(entries, 6)}.")
+
+
+def _open_file(path: Path, settings: Settings, barcodes: Collection[str]) -> Source:
+    if h5py.is_hdf5(path):
+        if cell_ranger_group := h5_matrix_group(path):
+            return read_h5(path, cell_ranger_group)
+        return read_anndata(path, settings)
+
+    suffix = path.suffix.lower()
+    if suffix in _HDF5_SUFFIXES:
+        raise InputError(f"{path} is not an HDF5 file, despite its name; copy or download it again.")
+    if suffix == ".npz":
+        if not zipfile.is_zipfile(path):
+            raise InputError(f"{path} is not an npz archive, despite its name; copy or download it again.")
+        return read_npz(path)
+    if ".mtx" in path.suffixes:
+        raise InputError(f"{path.name} has no gene names of its own; pass its folder instead.")
+    if suffix in _UNSUPPORTED_SUFFIXES:
+        raise InputError(f"wellspec does not read {path.suffix} files; save it as one of {_FORMATS}.")
+    return read_table(path, settings, barcodes)
 
 
 def _open_path(path: Path, settings: Settings, barcodes: Collection[str]) -> Source:
     if not path.exists():
         raise InputError(f"{path} does not exist.")
     if path.is_dir():
-        if (path / "zarr.json").exists() or (path / ".zgroup").exists():
-            return read_anndata(path, settings)
-        if folders := matrix_folders(path):
-            return read_folders(folders)
-        if (path / "summary.json").exists():
-            raise InputError(
-                f"{path} is a run's folder, not an input; use `wellspec status` or `wellspec report` on it."
-            )
-        held = listing(sorted(entry.name for entry in path.iterdir()), 6)
-        raise InputError(f"{path} is neither AnnData Zarr nor a Cell Ranger matrix folder: it holds {held}.")
-    if h5py.is_hdf5(path):
-        return read_h5(path, group) if (group := h5_matrix_group(path)) else read_anndata(path, settings)
-    if path.suffix.lower() in (".h5ad", ".h5mu", ".h5"):
-        raise InputError(f"{path} is not an HDF5 file, despite its name; copy or download it again.")
-    if path.suffix.lower() == ".npz":
-        if not zipfile.is_zipfile(path):
-            raise InputError(f"{path} is not an npz archive, despite its name; copy or download it again.")
-        return read_npz(path)
-    if ".mtx" in path.suffixes:
-        raise InputError(f"{path.name} has no gene names of its own; pass its folder instead.")
-    if path.suffix.lower() in (".xlsx", ".xls", ".rds", ".rdata", ".pkl", ".pickle", ".loom", ".zip", ".parquet"):
-        raise InputError(f"wellspec does not read {path.suffix} files; save it as one of {_FORMATS}.")
-    return read_table(path, settings, barcodes)
+        return _open_folder(path, settings)
+    return _open_file(path, settings, barcodes)
 
 
-def open_input(data: Any, settings: Settings) -> tuple[Source, list[str]]:
+def open_input(data: object, settings: Settings) -> tuple[Source, list[str]]:
     """The input with any `--labels` joined, and the columns of its cells' annotations that may hold labels."""
-    with reading(settings.labels):
-        calls = read_calls(Path(settings.labels).expanduser(), settings.encoding) if settings.labels else None
+    calls = None
+    barcodes: set[str] = set()
+    if settings.labels:
+        with reading(settings.labels):
+            calls = read_calls(Path(settings.labels).expanduser(), settings.encoding)
+        barcodes = possible_barcodes(calls)
+
     if isinstance(data, str | Path):
         with reading(data):
-            barcodes = (
-                set()
-                if calls is None
-                else {value for _, column in calls.items() for value in column if not value.isdigit()}
-            )
             source = _open_path(Path(data).expanduser().resolve(), settings, barcodes)
     else:
         source = from_memory(data)
     source.obs.columns = source.obs.columns.astype(str)
-    return source, list(source.obs.columns) if calls is None else join_calls(source, calls, settings)
+
+    if calls is None:
+        return source, list(source.obs.columns)
+    label_columns = join_calls(source, calls, settings)
+    return source, label_columns

@@ -1,0 +1,110 @@
+"""How laboratories spell controls, guides and missing calls in their labels."""
+
+import re
+
+#: Labels of a cell in which no guide was called.
+NO_CALL_WORDS = {
+    "",
+    "none",
+    "nan",
+    "na",
+    "n/a",
+    "null",
+    "<na>",
+    "*",
+    "-",
+    "unassigned",
+    "unknown",
+    "no_call",
+    "no_guide",
+    "excluded",
+}
+#: Labels of a cell that has several guides, which do not say which.
+MULTIPLE_WORDS = {"multiple", "multi", "multiplet", "doublet", "ambiguous", "multiple_guides"}
+
+#: Phrases that no gene's name contains, and so mark a control anywhere in a guide's name.
+CONTROL_PHRASE = re.compile(
+    r"""
+    (sg)?
+    (   non.?target
+      | (?<![a-z]) no.?(target|site)        # NO_SITE, but not inside a word
+      | neg(ative)?.?(control|ctrl|ctl)
+      | scrambl
+      | safe.?(harbou?r|target)
+    )
+    [a-z]* \d*                              # the rest of the word, and a number: non-targeting12
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+#: Short words that mark a control only as the whole name, since genes contain them: NT5E, NCL. For lower-case text.
+CONTROL_NAME = re.compile(
+    r"""
+    ((sg|g|grna|sgrna|guide) [-_ .]?)?                      # sgNT
+    (nt|ntc|nc|neg|negative|controls?|ctrl|ctl|scr|safe|aavs1|intergenic|unperturbed|observational)
+    ([-_ .]? (control|ctrl))?                               # NT_ctrl
+    ([-_ .\#]? (g|sg|grna|sgrna|guide)? [-_ .]? \d*)        # NT_g1
+    ([-_.] \d+)*                                            # NT_1_2
+    """,
+    re.VERBOSE,
+)
+
+#: Between the words of a guide's name.
+WORD_SEPARATOR = re.compile(r"[_&/:\s]+")
+
+#: A word that may stand beside a control phrase without naming a second target.
+FILLER_WORD = re.compile(
+    r"""
+    (   g|sg|grna|sgrna|guide|human|mouse|cells?
+      | [a-z]                               # a replicate's letter
+      | [acgt]{15,}                         # the protospacer
+    )?
+    [-.\#]? \d* [-.]?                       # a number
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+#: Endings known to name a guide. No others are dropped: GATA1_enhancer and GATA1-AS1 are not knockdowns of GATA1.
+GUIDE_ENDING = re.compile(
+    r"""
+    (   (   [-_. :] (sgrna|grna|guide|sg)                   # GATA1_sg1
+          | (?-i: sgRNA | gRNA | (?<=[A-Z\d]) sg)           # GATA1sg1, where only the case shows the join
+        ) [-_]? \d+
+      | [-_. :] g\d+                                        # GATA1_g1
+      | [-_. ] (   kd|ko|tss\d*|crispri|sgrna|grna          # GATA1_KD
+                 | p1p2|p1|p2                               # the promoter
+                 | ens[a-z]*[gt][\d.,enst]+                 # the Ensembl ids of the gene or its transcripts
+               )
+      | _[-+]_ \d+(\.\d+)?                                  # strand and position: GATA1_+_48645022.23
+      | _ (?-i: p[A-Z]{2,3}) \d+                            # the plasmid: GATA1_pDS263
+      | [-_] [acgt]{15,}                                    # the protospacer
+    )$
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+#: Endings that number a guide without saying so. A gene's name can end alike (NKX2-1), so only one is dropped.
+BARE_ENDING = re.compile(
+    r"""
+    (   [-_. :\#] \d+                       # GATA1_2
+      | [-_] [A-Za-z]                       # GATA1_a
+      | (?<=[A-Z\d]) g\d+                   # GATA1g2
+    )$
+    """,
+    re.VERBOSE,
+)
+
+#: What may come before the target: sgGATA1, or a serial number as in 3412_GATA1.
+GUIDE_BEGINNING = re.compile(r"^((sgRNA|gRNA|guide|sg)[-_]?|\d+_)")
+
+#: Between the guides called in one cell. A comma before ENST lists the transcripts of one guide.
+GUIDE_SEPARATOR = re.compile(r"\s*(?:[|;]|__)\s*|\s*,(?!ENST)\s*")
+
+#: Between the guides of one construct, as in GATA1+ctrl. A plus beside an underscore is a strand.
+CONSTRUCT_SEPARATOR = re.compile(r"\s*(?:(?<!_)\+|\+(?!_))\s*")
+
+#: How a gene's symbol starts, in human (GATA1) and mouse (Gata1).
+SYMBOL_START = re.compile(r"[A-Z][A-Za-z\d]")
+
+#: A prefix of one word in capitals, which could be the symbol of a gene that was not measured.
+SYMBOL_AS_PREFIX = re.compile(r"[A-Z\d-]+_")
