@@ -98,6 +98,7 @@ def run_case(name: str, n: int, settings: Settings, item: int) -> StudyRun:
 
     x, y, *true_residuals = study.simulate(n, repetition, settings.seed)
     assessment = assess(x[:, case.observed], y, model=name, splits=settings.splits, regressor=regressor, seed=seed)
+    assert isinstance(assessment.evidence, SplitEvidence)  # The studies use the paper's method.
     misposition = None
     if true_residuals:
         single_split = single_split_foci(x, y, model=name, regressor=regressor, seed=seed)
