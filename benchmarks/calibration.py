@@ -3,22 +3,18 @@
 python -m benchmarks.calibration [SECTION ...]. Seed 0 was used to develop the method; these runs use another.
 """
 
-import os
 import sys
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
 import anndata
-import dask
 import numpy as np
 import pandas as pd
-from distributed import Client, LocalCluster, Security
 from scipy import stats
 
 import wellspec
 import wellspec_core as core
-from wellspec._compute.worker_config import WORKER_CONFIG
+from benchmarks.common import DATA, SEED, each, local_client, show
 from wellspec._simulation.simulator import true_relation
 from wellspec_core import Covariates
 from wellspec_core._calibrated.expression import as_variables
@@ -26,19 +22,9 @@ from wellspec_core._calibrated.method import evidence_from, global_p_from
 from wellspec_core._random import random_stream
 from wellspec_core.studies import ADDITIVE_TRUTH, additive_study, chain
 
-SEED = int(os.environ.get("WELLSPEC_CALIBRATION_SEED", 2024))
-DATA = Path(__file__).parents[2] / "shared/data"
 FILES = {"RPE1": "replogle_rpe1_10genes", "TAP-seq": "schraivogel_tapseq", "Sachs": "sachs_2005"}
 METHODS = ("paper", "calibrated")
 OPTIONS = core.FitOptions(core.as_noise_model("additive"), regressor=None, splits=1, seed=SEED)
-
-
-def show(title, rows):
-    print(f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.3f}'.format)}", flush=True)
-
-
-def each(client, function, items):
-    return client.gather(client.map(function, list(items), pure=False))
 
 
 def real(name):
@@ -75,7 +61,7 @@ def shuffled_tests(trial):
     counts, batch = np.array(adata.X), adata.obs["batch"].cat.codes.to_numpy()
     depth, stratum = counts.sum(axis=1), np.empty(len(counts), int)
     stratum[np.lexsort((depth, batch))] = np.arange(len(counts)) // 50
-    covariates, results = Covariates(np.log(depth)[:, None], batch[:, None] * 1.0), []
+    covariates, results = Covariates.of(depth=depth, factors=[batch]), []
     for at in range(10):
         chosen = counts[
             :, generator.choice(np.flatnonzero((counts > 0).mean(axis=0) >= 0.05), 2 + at % 4, replace=False)
@@ -130,7 +116,7 @@ def counts_setup(median, n, setup):
     x, y = additive_study(n, setup, SEED)
     generator = random_stream(SEED, "counts", median, setup)
     counts, depth = counts_of(np.column_stack([x, y]), median, generator)
-    covariates, rows = Covariates(np.log(depth)[:, None], np.empty((n, 0))), []
+    covariates, rows = Covariates.of(depth=depth), []
     for observed, truth in ADDITIVE_TRUTH.items():
         arguments = partial(as_the_screen_does, counts[:, [*observed, 5]], covariates, generator)
         if truth.all() or setup < 5:
@@ -279,10 +265,7 @@ def knockdowns(client):
 SECTIONS = {f.__name__: f for f in (shuffle, additive, limits, chains, stability, simulated, knockdowns)}
 
 if __name__ == "__main__":
-    security = Security.temporary()
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tls://", "security": security}
-    dask.config.set(WORKER_CONFIG)
-    with LocalCluster(threads_per_worker=1, **local) as cluster, Client(cluster, security=security) as shared:
+    with local_client() as shared:
         for section in sys.argv[1:] or SECTIONS:
             if section in ("shuffle", "stability", "knockdowns") and not DATA.exists():
                 print(f"\n{section}: skipped, as the public data sets are not in {DATA}")

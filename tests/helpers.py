@@ -20,7 +20,9 @@ def require(available, what):
 
 
 def tables(out):
-    return {name: (Path(out) / f"{name}.csv").read_bytes() for name in ("edges", "targets", "blankets")}
+    return {
+        name: (Path(out) / f"{name}.csv").read_bytes() for name in ("edges", "targets", "blankets", "perturbations")
+    }
 
 
 def start(*arguments, **options):

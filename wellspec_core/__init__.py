@@ -2,14 +2,38 @@
 
 from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor
 from wellspec_core._assess import METHODS, assess
-from wellspec_core._calibrated.expression import adjusted_expression, tie_draws, untied
+from wellspec_core._calibrated.expression import adjusted_expression, log_scale
 from wellspec_core._checks import Array
 from wellspec_core._counterfactuals import Counterfactual, EffectCurve, FittedTarget, fit_target
 from wellspec_core._dependence.codec import codec
 from wellspec_core._dependence.foci import FociResult, foci, markov_blankets
 from wellspec_core._dependence.hsic import HsicResult, hsic_test
 from wellspec_core._dependence.shortlist import Shortlister
+from wellspec_core._interventions.effects import (
+    KNOCKDOWN_LEVEL,
+    LEAST_PERTURBED_CELLS,
+    CellGroups,
+    GeneEffects,
+    PerturbationTests,
+    two_sided_p,
+)
+from wellspec_core._interventions.judgement import (
+    CONFIRMED,
+    CONTRADICTED,
+    DOWN,
+    KNOCKDOWN_VERDICTS,
+    UNDECIDED,
+    UP,
+    Change,
+    Judgement,
+    KnockdownReason,
+    judge_edge,
+    screen_direction,
+)
 from wellspec_core._interventions.knockdown_tests import mann_whitney, relative_bias
+from wellspec_core._interventions.prediction import Tail, Tails, predict_tails
+from wellspec_core._interventions.scorecard import Background, Pairs, Share, false_omission_rate
+from wellspec_core._interventions.value_scale import ValueScale
 from wellspec_core._method import Blanket, BlanketSearch, Expression, FitOptions, Method, Sample, target_seed
 from wellspec_core._paper.aggregation import aggregate_p_values
 from wellspec_core._paper.multisplit import SplitEvidence
@@ -20,24 +44,36 @@ from wellspec_core._reasons import LEAST_MEDIAN_COUNT, Reason, ReasonCode
 from wellspec_core._regression.boosting import BoostedTrees
 from wellspec_core._regression.covariates import Covariates
 from wellspec_core._regression.effects import Regression
+from wellspec_core._regression.profiles import bends_of, standard_scores
 from wellspec_core._regression.regressor import Regressor
 from wellspec_core._regression.splines import AdditiveSplines
 from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, WELL_SPECIFIED, Assessment, Evidence
 
 __all__ = [
+    "CONFIRMED",
+    "CONTRADICTED",
+    "DOWN",
     "INCONCLUSIVE",
+    "KNOCKDOWN_LEVEL",
+    "KNOCKDOWN_VERDICTS",
     "LEAST_MEDIAN_COUNT",
+    "LEAST_PERTURBED_CELLS",
     "LEAST_ROWS",
     "METHODS",
     "NOT_WELL_SPECIFIED",
+    "UNDECIDED",
+    "UP",
     "VERDICTS",
     "WELL_SPECIFIED",
     "AdditiveSplines",
     "Array",
     "Assessment",
+    "Background",
     "Blanket",
     "BlanketSearch",
     "BoostedTrees",
+    "CellGroups",
+    "Change",
     "Counterfactual",
     "Covariates",
     "EffectCurve",
@@ -46,34 +82,49 @@ __all__ = [
     "FitOptions",
     "FittedTarget",
     "FociResult",
+    "GeneEffects",
     "HsicResult",
+    "Judgement",
+    "KnockdownReason",
     "Method",
+    "Pairs",
+    "PerturbationTests",
     "Reason",
     "ReasonCode",
     "Regression",
     "Regressor",
     "Sample",
     "Selection",
+    "Share",
     "Shortlister",
     "SplitEvidence",
+    "Tail",
+    "Tails",
+    "ValueScale",
     "adjusted_expression",
     "aggregate_p_values",
     "as_noise_model",
     "as_regressor",
     "assess",
+    "bends_of",
     "codec",
     "derive_seed",
+    "false_omission_rate",
     "fit_target",
     "foci",
     "hsic_test",
     "in_sample_foci",
+    "judge_edge",
+    "log_scale",
     "mann_whitney",
     "markov_blankets",
+    "predict_tails",
     "proportion_test",
     "random_stream",
     "relative_bias",
+    "screen_direction",
     "single_split_foci",
+    "standard_scores",
     "target_seed",
-    "tie_draws",
-    "untied",
+    "two_sided_p",
 ]

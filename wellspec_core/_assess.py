@@ -4,7 +4,6 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor, named
@@ -29,11 +28,8 @@ def _checked_covariates(covariates: Covariates | None, y: Array) -> Covariates:
     if covariates is None:
         return Covariates.none(len(y))
     if not isinstance(covariates, Covariates):
-        raise ValueError("covariates must be a wellspec_core.Covariates(continuous, indicators).")
-    for columns in covariates.continuous, covariates.indicators:
-        if np.ndim(columns) != 2 or not np.isfinite(columns).all():
-            raise ValueError("The covariates must be finite matrices with a row per cell, which may have no columns.")
-        check_rows(LEAST_ROWS, y=y, covariates=columns)
+        raise ValueError("covariates must come from wellspec_core.Covariates.of(depth=..., factors=...).")
+    check_rows(LEAST_ROWS, y=y, covariates=covariates.depth)
     return covariates
 
 

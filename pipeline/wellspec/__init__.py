@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from wellspec import pl
     from wellspec._api import screen
+    from wellspec._results.evaluation import evaluate
     from wellspec._results.result import Result, load
     from wellspec._simulation.simulator import simulate
     from wellspec.errors import InputError, RunError
 
 __version__ = "0.1.0"
-__all__ = ["InputError", "Result", "RunError", "load", "pl", "screen", "simulate"]
+__all__ = ["InputError", "Result", "RunError", "evaluate", "load", "pl", "screen", "simulate"]
 
 # Imported on first use, so that the command line answers at once.
 _HOMES = {
     "InputError": "errors",
     "Result": "_results.result",
     "RunError": "errors",
+    "evaluate": "_results.evaluation",
     "load": "_results.result",
     "screen": "_api",
     "simulate": "_simulation.simulator",

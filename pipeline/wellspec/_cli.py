@@ -1,6 +1,7 @@
 """The command line. It parses, calls and prints; imports wait until a command needs them."""
 
 import argparse
+import json
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -102,6 +103,23 @@ def _report(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _evaluate(arguments: argparse.Namespace) -> int:
+    from wellspec._results.evaluation import describe_evaluation, evaluate
+    from wellspec._results.result import load
+
+    evaluation = evaluate(load(arguments.folder), arguments.edges, encoding=getattr(arguments, "encoding", None))
+    print(json.dumps(evaluation, indent=2) if arguments.json else printable(describe_evaluation(evaluation)))
+    return 0
+
+
+def _count_range(text: str) -> tuple[float, float]:
+    try:
+        low, high = map(float, text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError("give two numbers with a comma, as in 3,30") from None
+    return low, high
+
+
 def _fetch(arguments: argparse.Namespace) -> int:
     from wellspec._config.download import fetch
 
@@ -153,6 +171,11 @@ def build_parser() -> argparse.ArgumentParser:
         _add_options(each, Settings.model_fields)
     command(_status, "Show how far a run has got.").add_argument("folder", type=Path, metavar="DIR")
     command(_report, "Rebuild a run's report.html.").add_argument("folder", type=Path, metavar="DIR")
+    evaluate = command(_evaluate, "Score any list of edges against a run's perturbations.")
+    evaluate.add_argument("folder", type=Path, metavar="DIR")
+    evaluate.add_argument("edges", type=Path, metavar="EDGES.csv", help="With predictor or TF, target, and any score.")
+    evaluate.add_argument("--json", action="store_true", help="Print every figure, as JSON.")
+    _add_options(evaluate, ["encoding"])
     fetch = command(_fetch, "Download a public data set.")
     fetch.add_argument("name", metavar="NAME", help="Such as k562-essential, or a manifest file.")
     fetch.add_argument("--from", dest="copy", type=Path, metavar="FILE", help="Check and use a copy that you have.")
@@ -166,6 +189,12 @@ def build_parser() -> argparse.ArgumentParser:
     simulate.add_argument(
         "--median-count", type=float, metavar="C", default=argparse.SUPPRESS, help="Of a typical gene. Default: 5."
     )
+    realistic = simulate.add_argument_group("like real data", argument_default=argparse.SUPPRESS)
+    realistic.add_argument("--realistic", action="store_true", help="K562's counts, shared programs, guides that fail.")
+    realistic.add_argument("--count-range", type=_count_range, metavar="LOW,HIGH", help="The genes' mean counts.")
+    realistic.add_argument("--knockdowns", type=int, metavar="N", help="Default: one for each gene.")
+    realistic.add_argument("--true-edges", type=int, metavar="N", help="Default: one for four genes.")
+    realistic.add_argument("--batches", type=int, metavar="N", help="Default: one for 222 controls.")
     reproduce = command(_reproduce, "Run one of the paper's simulation studies.")
     reproduce.add_argument("study", choices=["additive", "location-scale"])
     reproduce.add_argument("--out", type=Path, required=True, metavar="DIR")

@@ -13,26 +13,46 @@ from wellspec._results.result import Result, assemble
 from wellspec._results.summary import RunFacts
 from wellspec._stages.blankets import find_blankets
 from wellspec._stages.context import Context, check_regressor
+from wellspec._stages.correlations import correlate
+from wellspec._stages.effects import measure_effects
 from wellspec._stages.null_check import check_null
 from wellspec._stages.participants import strong_perturbations
+from wellspec._stages.predict import predict
 from wellspec._stages.preprocess import preprocess
 from wellspec._stages.read import read
 from wellspec._stages.select import select
 from wellspec._stages.validate import validate
 
 #: The steps that `wellspec status` lists.
-_STEPS = ["read", "scan cells", "scan genes", "preprocess", "blankets", "select", "validate"]
+_STEPS = [
+    "read",
+    "scan cells",
+    "scan genes",
+    "preprocess",
+    "adjust",
+    "correlate",
+    "blankets",
+    "select",
+    "validate",
+    "effects",
+    "predict",
+]
 
 
 def run_stages(context: Context, experiment: Experiment, strong: set[str] | None) -> Findings:
     """Each stage computes only what the store lacks."""
     raw = read(context, experiment)
     prepared = preprocess(context, experiment, raw, strong)
+    correlations = correlate(context, raw, prepared)
     network = find_blankets(context, prepared)
     verdicts = select(context, experiment, prepared, network)
     checks = validate(context, prepared, network, verdicts)
+    effects = measure_effects(context, experiment, raw, prepared, correlations)
+    predictions = predict(context, prepared, network, verdicts, effects)
     null_check = check_null(context, prepared, verdicts)
-    return Findings(experiment, context.settings, raw, prepared, network, verdicts, checks, null_check)
+    return Findings(
+        experiment, context.settings, raw, prepared, network, verdicts, checks, effects, predictions, null_check
+    )
 
 
 def run_request(request: Request, out: Path, client: Any = None) -> Result:
@@ -42,7 +62,7 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
     check_regressor(settings)
     experiment = interpret(request.data, settings)
     strong = strong_perturbations(settings)
-    outputs = output_names(settings)
+    outputs = output_names(settings, has_effects=not settings.observational)
     steps = [*_STEPS, "null check"] if settings.null_check else _STEPS
     with running(out, outputs, steps, settings, client) as (folder, runner):
         context = Context(settings, folder.store, runner)
@@ -51,6 +71,7 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
         findings = runner.repairing(lambda: run_stages(context, experiment, strong))
         seconds = runner.progress.seconds_by_stage() | {"total": round(time.monotonic() - began, 2)}
         path = str(request.data) if experiment.source.files else None
+        outputs = output_names(settings, has_effects=findings.effects is not None)
         result = assemble(findings, RunFacts(path, request.published, outputs, seconds))
         publish(folder, result, settings)
     return result

@@ -6,7 +6,6 @@ import anndata
 import matplotlib.pyplot as plt
 import networkx
 import numpy as np
-import pandas as pd
 import pytest
 
 import wellspec
@@ -111,8 +110,11 @@ def test_the_signature_spells_out_the_settings(small_file):
 def test_assess_runs_the_default_method_as_the_screen_does(small, finished):
     controls = small[small.obs["perturbation"] == "non-targeting"]
     depth = controls.obs["UMI_count"].to_numpy()
-    batches = pd.get_dummies(controls.obs["batch"], drop_first=True).to_numpy(float)
-    options = {"covariates": core.Covariates(np.log(depth)[:, None], batches), "counts": True, "totals": depth}
+    options = {
+        "covariates": core.Covariates.of(depth=depth, factors=[controls.obs["batch"]]),
+        "counts": True,
+        "totals": depth,
+    }
     counts = controls.to_df()
     for target, edges in wellspec.load(finished).edges.groupby("target"):
         names = [*edges["predictor"], target]

@@ -17,11 +17,14 @@ _LEAST_JITTER, _JITTER_WIDTH = 0.05, 0.9
 _GAP_QUANTILE = 0.05
 
 
+def log_scale(values: Array, *, is_counts: bool) -> Array:
+    """The logs of counts. Normalised values stay as they are."""
+    return np.log(values + _PSEUDO_COUNT) if is_counts else values
+
+
 def adjusted_expression(values: Array, covariates: Covariates, *, is_counts: bool) -> Array:
     """The controls' log counts, or normalised values, less their trends in the covariates."""
-    if is_counts:
-        values = np.log(values + _PSEUDO_COUNT)
-    return covariates.adjustment.of_controls(values)
+    return covariates.trends.removed_from(log_scale(values, is_counts=is_counts))
 
 
 def tie_draws(seed: int, gene: str, group: str, cells: int) -> Array:
@@ -74,6 +77,6 @@ def as_variables(sample: Sample) -> Variables:
         draws = tie_draws(expression.seed, gene, "controls", cells)
         columns.append(untied(values, values, draws, is_counts=expression.is_counts))
         limits.append(_limit(values, gene, expression))
-    adjusted = expression.covariates.adjustment.of_controls(np.column_stack(columns))
+    adjusted = expression.covariates.trends.removed_from(np.column_stack(columns))
     counting_noise = 1 / (raw + _PSEUDO_COUNT) if expression.is_counts else None
     return Variables(adjusted, expression.covariates, counting_noise, limits)

@@ -109,6 +109,10 @@ class Runner:
         task = partial(compute_records, records, compute)
         return self._run_stage(stage, task, batches, total=len(items), name=name)
 
+    def skip(self, stage: str) -> None:
+        """Show a stage that has nothing to do as done."""
+        self.progress.begin(stage, 0, 0)
+
     def all_records(self, stage: str, records: Records[_Record], compute: Callable[[int], _Record]) -> list[_Record]:
         """Every item's record, for stages that the run cannot do without."""
         items = list(range(records.size))

@@ -22,7 +22,7 @@ class Meaning(NamedTuple):
 
 
 #: A guide that looks like a control, where the user named other controls.
-_UNNAMED_CONTROL = Meaning(UNMEASURED, "control guide")
+UNNAMED_CONTROL = Meaning(UNMEASURED, "control guide")
 
 
 class _Stems(NamedTuple):
@@ -155,13 +155,13 @@ class LabelReader:
             return Meaning(CONTROL) if self._is_named_control(name) else gene
 
         guides = {self._guide(part) for part in patterns.CONSTRUCT_SEPARATOR.split(name) if part}
-        targets = guides - {Meaning(CONTROL), _UNNAMED_CONTROL}
+        targets = guides - {Meaning(CONTROL), UNNAMED_CONTROL}
         if len(targets) > 1:
             return Meaning(MULTIPLE)
         if targets:
             return targets.pop()
-        if _UNNAMED_CONTROL in guides:
-            return _UNNAMED_CONTROL
+        if UNNAMED_CONTROL in guides:
+            return UNNAMED_CONTROL
         if guides:
             return Meaning(CONTROL)
         return Meaning(NO_CALL)
@@ -205,7 +205,7 @@ class LabelReader:
             return self._guide(paired_guide)
         if self._controls is None:
             return Meaning(CONTROL)
-        return _UNNAMED_CONTROL
+        return UNNAMED_CONTROL
 
     def _gene(self, name: str, *, exactly: bool) -> Meaning | None:
         candidates = self._genes.matches(name, exactly=exactly)

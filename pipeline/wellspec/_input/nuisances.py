@@ -35,6 +35,10 @@ def _numbers(values: pd.Series) -> Array:
     return pd.to_numeric(values.astype(object), errors="coerce").to_numpy(np.float32).astype(float)
 
 
+def _is_blank(values: pd.Series) -> Array:
+    return values.astype(object).where(values.notna(), "").to_numpy() == ""
+
+
 def _depth(experiment: Experiment, rows: Array, totals: Array, required: bool) -> Array | None:
     if experiment.depth is None:
         return totals[rows] if experiment.depth_from_totals else None
@@ -62,6 +66,22 @@ def _strata(batch: Array, log_depth: Array, controls: int) -> Array:
     return strata
 
 
+def has_nuisances(experiment: Experiment, control_rows: Array) -> Array:
+    """Which cells of the input have the depth and the covariates that the controls have."""
+    complete = np.ones(len(experiment.roles), bool)
+    if experiment.depth is not None:
+        depth = _numbers(experiment.depth)
+        has_depth = np.isfinite(depth) & (depth > 0)
+        if has_depth[control_rows].all():
+            complete &= has_depth
+    for _, values in experiment.covariates.items():
+        complete &= ~_is_blank(values)
+        is_number = np.isfinite(_numbers(values))
+        if is_number[control_rows].all() and not isinstance(values.dtype, pd.CategoricalDtype):
+            complete &= is_number
+    return complete
+
+
 def nuisances_of(experiment: Experiment, rows: Array, controls: int, totals: Array, needs_depth: bool) -> Nuisances:
     """For those rows of the input, of which the first `controls` are the controls."""
     depth = _depth(experiment, rows, totals, needs_depth)
@@ -70,8 +90,7 @@ def nuisances_of(experiment: Experiment, rows: Array, controls: int, totals: Arr
     continuous, categorical = [log_depth], [batch]
     for name, values in experiment.covariates.iloc[rows].items():
         numbers = _numbers(values)
-        is_blank = values.isna() | (values.astype(object) == "")
-        if is_blank.any() or np.isinf(numbers).any():
+        if _is_blank(values).any() or np.isinf(numbers).any():
             raise InputError(f"The covariate {name!r} is missing in some cells; fill it in or leave it out.")
         if not np.isnan(numbers).any() and not isinstance(values.dtype, pd.CategoricalDtype):
             continuous.append(numbers)

@@ -181,18 +181,16 @@ def _knockdowns_decision(reading: Reading) -> Decision:
     return Decision("knockdowns", choice, evidence, "--labels")
 
 
+def _unmeasured_decision(reading: Reading) -> Decision:
+    targets = reading.targets[reading.roles == UNMEASURED]
+    evidence = f"not measured: {listing(_by_frequency(targets), 4)}" if len(targets) else ""
+    return Decision("others", f"{len(targets):,} cells whose target is not measured", evidence)
+
+
 def _unused_cells_decision(reading: Reading) -> Decision:
-    unmeasured_targets = reading.targets[reading.roles == UNMEASURED]
     multiple_cells = (reading.roles == MULTIPLE).sum()
     no_call_cells = (reading.roles == NO_CALL).sum()
-    choice = (
-        f"{len(unmeasured_targets):,} cells whose target is not measured, {multiple_cells:,} with several targets, "
-        f"{no_call_cells:,} with no call"
-    )
-    evidence = ""
-    if len(unmeasured_targets):
-        evidence = f"not measured: {listing(_by_frequency(unmeasured_targets), 4)}"
-    return Decision("not used", choice, evidence)
+    return Decision("not used", f"{multiple_cells:,} cells with several targets, {no_call_cells:,} with no call")
 
 
 def read_roles(
@@ -211,6 +209,7 @@ def read_roles(
         Decision("labels", f"column {chosen.column!r}", choice.evidence, "--perturbation-key"),
         _controls_decision(chosen),
         _knockdowns_decision(chosen),
+        _unmeasured_decision(chosen),
         _unused_cells_decision(chosen),
     ]
     return choice.readings, decisions

@@ -24,11 +24,10 @@ class Cost:
 
 @dataclass(frozen=True)
 class Comparison:
-    """One gene in some knockdown cells and in the controls, on the same footing, and the strata of both."""
+    """One gene in some knockdown cells and in the controls, on the same footing."""
 
     knockdown: Array
     controls: Array
-    strata: tuple[Array, Array] | None
 
 
 class ScreenMethod(ABC):
@@ -45,6 +44,8 @@ class ScreenMethod(ABC):
     needs_depth: bool
     #: Whether `expression` is the log-normalised scale, so that one fit gives the effects and the shifts.
     effects_are_log_normalised: bool
+    #: Whether an edge's knockdown tests are those of the effects stage, or else plain Mann-Whitney tests.
+    edge_tests_are_adjusted: bool
     #: What to try when the null check fails.
     null_check_advice: str
 
@@ -81,8 +82,8 @@ class ScreenMethod(ABC):
         """The controls' values as the tests take them. The last of the genes is the target."""
 
     @abstractmethod
-    def comparison(self, cells: Cells, gene: int, knockdown: slice, seed: int) -> Comparison:
-        """What the knockdown test ranks."""
+    def comparison(self, cells: Cells, gene: int, knockdown: slice) -> Comparison:
+        """What an edge's box plots show, and its plain test ranks."""
 
     @abstractmethod
     def scale_name(self, is_counts: bool, depth_adjusted: bool) -> str:

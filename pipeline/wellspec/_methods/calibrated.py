@@ -16,8 +16,7 @@ from wellspec_core import (
     Expression,
     Sample,
     adjusted_expression,
-    tie_draws,
-    untied,
+    log_scale,
 )
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
@@ -31,6 +30,7 @@ class Calibrated(ScreenMethod):
     cost = Cost(per_blanket_candidate=5e-6, per_target=0.06)
     needs_depth = True
     effects_are_log_normalised = False
+    edge_tests_are_adjusted = True
     null_check_advice = "Look for a covariate to add."
 
     def adjusts_for_depth(self, experiment: Experiment) -> bool:
@@ -61,20 +61,13 @@ class Calibrated(ScreenMethod):
         )
         return Sample(raw[:, :-1], raw[:, -1], expression)
 
-    def comparison(self, cells: Cells, gene: int, knockdown: slice, seed: int) -> Comparison:
-        plan = cells.plan
-        raw_controls = cells.raw([gene], cells.controls)[:, 0]
-        raw_treated = cells.raw([gene], knockdown)[:, 0]
-        control_draws = tie_draws(seed, plan.names[gene], "controls", len(raw_controls))
-        treated_draws = tie_draws(seed, plan.names[gene], "knockdown", len(raw_treated))
-        controls = untied(raw_controls, raw_controls, control_draws, is_counts=plan.is_counts)
-        treated = untied(raw_treated, raw_controls, treated_draws, is_counts=plan.is_counts)
-        adjustment = cells.control_covariates.adjustment
-        treated = adjustment.of_others(treated, cells.covariates(knockdown), controls)
-        control_strata = plan.strata[cells.controls]
-        comparable = np.isin(plan.strata[knockdown], control_strata)
-        strata = plan.strata[knockdown][comparable], control_strata
-        return Comparison(treated[comparable], adjustment.of_controls(controls), strata)
+    def comparison(self, cells: Cells, gene: int, knockdown: slice) -> Comparison:
+        trends = cells.control_covariates.trends
+        covariates = cells.covariates(knockdown)
+        controls = log_scale(cells.raw([gene], cells.controls)[:, 0], is_counts=cells.plan.is_counts)
+        treated = log_scale(cells.raw([gene], knockdown)[:, 0], is_counts=cells.plan.is_counts)
+        treated = treated - trends.design_of(covariates) @ trends.coefficients(controls) + controls.mean()
+        return Comparison(treated[trends.covers(covariates)], trends.removed_from(controls))
 
     def scale_name(self, is_counts: bool, depth_adjusted: bool) -> str:
         if is_counts:

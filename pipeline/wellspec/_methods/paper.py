@@ -18,6 +18,7 @@ class Paper(ScreenMethod):
     cost = Cost(per_blanket_candidate=1.8e-4, per_target=0.14)
     needs_depth = False
     effects_are_log_normalised = True
+    edge_tests_are_adjusted = False
     null_check_advice = "Try --method calibrated."
 
     def adjusts_for_depth(self, experiment: Experiment) -> bool:
@@ -36,10 +37,10 @@ class Paper(ScreenMethod):
         values = self.expression(cells, raw)
         return Sample(values[:, :-1], values[:, -1])
 
-    def comparison(self, cells: Cells, gene: int, knockdown: slice, seed: int) -> Comparison:
+    def comparison(self, cells: Cells, gene: int, knockdown: slice) -> Comparison:
         treated = cells.log_normalised(cells.raw([gene], knockdown), knockdown)
         controls = self.expression(cells, cells.raw([gene], cells.controls))
-        return Comparison(treated[:, 0], controls[:, 0], strata=None)
+        return Comparison(treated[:, 0], controls[:, 0])
 
     def scale_name(self, is_counts: bool, depth_adjusted: bool) -> str:
         return "log-normalised count" if is_counts else "input value"

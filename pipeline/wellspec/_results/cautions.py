@@ -2,8 +2,29 @@
 
 from wellspec._results.findings import Findings
 from wellspec._stages.blankets import uses_shortlist
+from wellspec._stages.effects import Effects
+from wellspec_core import ValueScale
 
 _MOST_NONPOSITIVE = 0.05  # of a location-scale model's fitted variances; more can alone fail a true model
+
+
+def _effect_cautions(effects: Effects | None) -> list[str]:
+    if effects is None:
+        return []
+    notes = []
+    shams = effects.sham_check
+    if shams is not None and not shams.passed:
+        notes.append(
+            f"The sham check failed: {shams.rate:.1%} of the tests of sham perturbations found an effect, where "
+            f"{shams.level:.0%} should, so weak effects and confirmations may be false. Look for a batch or covariate "
+            "to add, or for control guides that have effects."
+        )
+    if effects.scale is ValueScale.LOG:
+        notes.append(
+            "The values include negative numbers, so log2 fold changes are differences of means over ln 2; they are "
+            "true fold changes only if the values are natural logs."
+        )
+    return notes
 
 
 def cautions(findings: Findings) -> list[str]:
@@ -15,6 +36,7 @@ def cautions(findings: Findings) -> list[str]:
             "The null check failed: the global test rejects models that are true, so not well-specified says little "
             f"here. {method.null_check_advice}"
         )
+    notes += _effect_cautions(findings.effects)
     if experiment.depth is None and not experiment.is_counts:
         notes.append(
             "The input is normalised and has no depth column, so there is no depth adjustment and the null check "

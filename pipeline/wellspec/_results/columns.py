@@ -81,6 +81,30 @@ class EdgeRow:
     n_controls: int | None = _column("Control cells.")
     n_forward: int | None = _column("Cells with the predictor knocked down, behind forward_p.")
     n_reverse: int | None = _column("Cells with the target knocked down, behind reverse_p.")
+    knockdown_verdict: str = _column("confirmed, contradicted or undecided; empty if the predictor was not perturbed.")
+    knockdown_reason: str = _column("Why the edge is not confirmed.")
+    predicted_log2fc: float | None = _column(
+        "The least change in the target that the controls predict under the predictor's perturbation, with no other "
+        "gene held fixed."
+    )
+    observed_log2fc: float | None = _column("The target's change under it, adjusted for depth, batch and covariates.")
+    observed_log2fc_se: float | None = _column("The standard error of that change.")
+    background_rate: float | None = _column("How often such a pair shows an effect with no edge between them.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class PerturbationRow:
+    """One single perturbation."""
+
+    perturbation: str = _column("The perturbation, named by its gene.")
+    measured: bool | None = _column("Whether that gene is in the input.")
+    n_cells: int | None = _column("Its cells that could be compared with controls of their batch.")
+    on_target_log2fc: float | None = _column("The change in its own gene's RNA, which is not a knockout's dose.")
+    on_target_p: float | None = _column("The test of that change.")
+    worked: bool | None = _column(
+        "Whether its own gene moved the screen's way at p <= 0.01. A knockout can work and leave its RNA as it is."
+    )
+    genes_moved: int | None = _column("How many other screened genes it moves at q <= 0.05.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,5 +154,6 @@ TABLES = {
     "targets": columns_of(TargetRow),
     "edges": columns_of(EdgeRow),
     "blankets": columns_of(BlanketRow),
+    "perturbations": columns_of(PerturbationRow),
     "table1": columns_of(Table1Row),
 }

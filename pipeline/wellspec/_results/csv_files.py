@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from wellspec._results.columns import TABLES
+from wellspec._results.frames import with_columns
 
 # What a spreadsheet would run, also behind apostrophes, so that removing one always gives the name back.
 _FORMULA = re.compile(r"^('*[=+\-@\t\r])")
@@ -26,7 +27,10 @@ def without_guard(text: str) -> str:
 
 
 def read_csv(path: Path) -> pd.DataFrame:
-    """A result table with its declared types. A gene called NA or 007 stays just that."""
+    """A result table with its declared types. A gene called NA or 007 stays just that.
+
+    Columns that an earlier release did not write are empty.
+    """
     columns = TABLES[path.stem]
     frame = pd.read_csv(
         path,
@@ -39,4 +43,4 @@ def read_csv(path: Path) -> pd.DataFrame:
         if column.is_text and column.name in frame:
             texts = [without_guard(text) for text in frame[column.name]]
             frame[column.name] = pd.Series(texts, frame.index, dtype=object)
-    return frame
+    return with_columns(frame, columns)

@@ -3,25 +3,26 @@
 import json
 from collections.abc import Mapping
 from os import PathLike
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from wellspec._results.frames import storable
+from wellspec._results.summary import Summary
 from wellspec.errors import InputError, listing
 from wellspec_core import WELL_SPECIFIED
 
-if TYPE_CHECKING:
-    from wellspec._results.result import Result
 
+class _Tables(Protocol):
+    """The parts of a result that are exported."""
 
-def storable(table: pd.DataFrame) -> pd.DataFrame:
-    """With the types that every AnnData version can write."""
-    nullable = [name for name in table if table[name].dtype in ("Int64", "boolean")]
-    texts = [name for name in table if table[name].dtype == "object"]
-    stored = table.astype(dict.fromkeys(nullable, float) | dict.fromkeys(texts, "category"))
-    return stored.set_axis(pd.Index([str(row) for row in range(len(table))], dtype=object))
+    edges: pd.DataFrame
+    targets: pd.DataFrame
+    blankets: pd.DataFrame
+    perturbations: pd.DataFrame
+    summary: Summary
 
 
 def _gene_matrix(edges: pd.DataFrame, values: pd.Series, genes: pd.Index) -> sparse.csr_matrix:
@@ -32,7 +33,7 @@ def _gene_matrix(edges: pd.DataFrame, values: pd.Series, genes: pd.Index) -> spa
     return sparse.csr_matrix((values.to_numpy()[shown], (rows[shown], columns[shown])), shape=(len(genes), len(genes)))
 
 
-def annotate(result: "Result", adata: Any, key: str) -> None:
+def annotate(result: _Tables, adata: Any, key: str) -> None:
     """See `Result.to_anndata`."""
     genes = pd.Index(adata.var_names)
     screened = result.targets["gene"]
@@ -62,7 +63,7 @@ def _attributes(row: Mapping[Any, Any], *without: str) -> dict[str, object]:
     return attributes
 
 
-def write_graphml(result: "Result", path: str | PathLike[str]) -> None:
+def write_graphml(result: _Tables, path: str | PathLike[str]) -> None:
     """See `Result.to_graphml`."""
     import networkx
 

@@ -9,10 +9,12 @@ from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._stages.blankets import Network
 from wellspec._stages.context import Failure, PerGene
 from wellspec._stages.edge_checks import EdgeCheck
+from wellspec._stages.effects import Effects
 from wellspec._stages.null_check import NullCheck
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.read import RawValues
 from wellspec._stages.select import Verdicts
+from wellspec_core import Tails
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,8 @@ class Findings:
     network: Network
     verdicts: Verdicts
     checks: PerGene[list[EdgeCheck]]
+    effects: Effects | None
+    predictions: PerGene[dict[int, Tails]]
     null_check: NullCheck | None
 
     @property
@@ -38,7 +42,7 @@ class Findings:
 
     @cached_property
     def failures(self) -> dict[int, Failure]:
-        return self.network.failures | self.verdicts.failures | self.checks.failures
+        return self.network.failures | self.verdicts.failures | self.checks.failures | self.predictions.failures
 
     @property
     def assessed(self) -> list[int]:

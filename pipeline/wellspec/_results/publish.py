@@ -1,6 +1,8 @@
 """The files of a finished run."""
 
 import json
+from collections.abc import Callable
+from pathlib import Path
 
 from wellspec._config.settings import Settings
 from wellspec._results.csv_files import to_csv
@@ -10,9 +12,11 @@ from wellspec._results.tables import table_1
 from wellspec._storage.folder import Folder
 
 
-def output_names(settings: Settings) -> list[str]:
-    """The files that a run with these settings writes."""
-    names = ["targets.csv", "edges.csv", "blankets.csv", "summary.json", "report.html"]
+def output_names(settings: Settings, *, has_effects: bool) -> list[str]:
+    """The files that a run writes."""
+    names = ["targets.csv", "edges.csv", "blankets.csv", "perturbations.csv", "summary.json", "report.html"]
+    if has_effects:
+        names.append("effects.h5ad")
     if settings.table1:
         names.append("table1.csv")
     return names
@@ -20,11 +24,14 @@ def output_names(settings: Settings) -> list[str]:
 
 def publish(folder: Folder, result: Result, settings: Settings) -> None:
     """Write the result's files, the summary last."""
-    files = {
+    files: dict[str, str | Callable[[Path], None]] = {
         "targets.csv": to_csv(result.targets),
         "edges.csv": to_csv(result.edges),
         "blankets.csv": to_csv(result.blankets),
+        "perturbations.csv": to_csv(result.perturbations),
     }
+    if result.effects is not None:
+        files["effects.h5ad"] = result.effects.write_h5ad
     if settings.table1:
         files["table1.csv"] = to_csv(table_1(result.edges))
     files["report.html"] = render_report(result)
@@ -32,4 +39,5 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
     # Without its summary a folder does not load, so a kill between two files cannot pass for a finished run.
     folder.withdraw("summary.json")
     folder.withdraw("table1.csv")
+    folder.withdraw("effects.h5ad")
     folder.publish(files)

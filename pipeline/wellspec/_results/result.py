@@ -7,13 +7,18 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict
 
+import anndata
 import pandas as pd
 
+from wellspec._results.columns import PerturbationRow
 from wellspec._results.csv_files import read_csv
 from wellspec._results.exports import annotate, write_graphml
 from wellspec._results.findings import Findings
+from wellspec._results.frames import as_table
+from wellspec._results.perturbations import perturbation_results
+from wellspec._results.scorecard import Scorer, in_order_of_merit
 from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
-from wellspec._results.tables import blankets_table, edges_table, targets_table
+from wellspec._results.tables import blankets_table, edges_table, network_table, targets_table
 from wellspec._results.wording import describe
 from wellspec._stages.edge_checks import EdgeCheck
 from wellspec._stages.migrations import earlier_checks
@@ -44,6 +49,8 @@ class Result:
     blankets: pd.DataFrame
     summary: Summary
     sketches: dict[tuple[str, str], EdgeSketch] = field(default_factory=dict)  # by target and predictor
+    perturbations: pd.DataFrame = field(default_factory=lambda: as_table(PerturbationRow, []))
+    effects: Any = None  # AnnData, perturbations by screened genes
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -51,6 +58,7 @@ class Result:
             and self.edges.equals(other.edges)
             and self.targets.equals(other.targets)
             and self.blankets.equals(other.blankets)
+            and self.perturbations.equals(other.perturbations)
             and self.summary == other.summary
         )
 
@@ -94,9 +102,15 @@ def assemble(findings: Findings, facts: RunFacts) -> Result:
     """The result of the stages."""
     targets = targets_table(findings)
     edges = edges_table(findings)
-    summary = summarise(findings, targets, edges, facts)
+    perturbations, effects = perturbation_results(findings)
+    scorecard = None
+    if effects is not None:
+        scorer = Scorer(effects, excluded=network_table(findings))
+        edges["background_rate"] = scorer.background_rates(edges)
+        scorecard = scorer.scorecard(in_order_of_merit(edges))
+    summary = summarise(findings, targets, edges, perturbations, scorecard, facts)
     sketches = _sketches(edges, findings.checks.records.values())
-    return Result(edges, targets, blankets_table(findings), summary, sketches)
+    return Result(edges, targets, blankets_table(findings), summary, sketches, perturbations, effects)
 
 
 def _stored_checks(store: Store, summary: Summary) -> dict[int, list[EdgeCheck]]:
@@ -125,8 +139,13 @@ def load(out: str | PathLike[str]) -> Result:
         targets = read_csv(folder / "targets.csv")
         blankets = read_csv(folder / "blankets.csv")
         sketches = _sketches(edges, _stored_checks(store, summary).values())
+        result = Result(edges, targets, blankets, summary, sketches)
+        if "perturbations.csv" in summary["files"]:
+            result.perturbations = read_csv(folder / "perturbations.csv")
+        if "effects.h5ad" in summary["files"]:
+            result.effects = anndata.read_h5ad(folder / "effects.h5ad")
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"The tables in {folder} cannot be read ({one_line(error)}); run again to rewrite them."
         ) from None
-    return Result(edges, targets, blankets, summary, sketches)
+    return result

@@ -5,16 +5,17 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from importlib import metadata
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 import pandas as pd
 
 from wellspec import __version__
 from wellspec._results.cautions import cautions
 from wellspec._results.findings import Findings
-from wellspec._results.tables import KNOCKDOWN_LEVEL, STATUSES
+from wellspec._results.scorecard import Scorecard
+from wellspec._results.tables import STATUSES
 from wellspec._stages.blankets import uses_shortlist
-from wellspec_core import INCONCLUSIVE, VERDICTS, WELL_SPECIFIED
+from wellspec_core import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERDICTS, UP, VERDICTS, WELL_SPECIFIED
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xgboost", "xgboost-cpu", "anndata", "zarr", "dask", "distributed")
 _BEST_EDGES = 5
@@ -58,6 +59,27 @@ class KnockdownAgreement(TypedDict):
     forward_only: int
 
 
+class ShamSummary(TypedDict):
+    """The fields of `ShamCheck`."""
+
+    column: str | None
+    shams: int
+    tests: int
+    false_alarms: int
+    rate: float
+    level: float
+    passed: bool
+
+
+class PerturbationSummary(TypedDict):
+    count: int
+    cells: int
+    direction: str  # in which they move their own genes: down or up
+    on_target_tested: int
+    worked: int
+    move_other_genes: int
+
+
 class Summary(TypedDict):
     """The content of summary.json."""
 
@@ -82,6 +104,10 @@ class Summary(TypedDict):
     versions: dict[str, str]
     files: list[str]
     seconds: dict[str, float]
+    perturbations: PerturbationSummary | None
+    knockdown_verdicts: dict[str, int]
+    sham_check: ShamSummary | None
+    scorecard: Scorecard | None
 
 
 @dataclass(frozen=True)
@@ -155,11 +181,32 @@ def _null_summary(findings: Findings) -> NullSummary | None:
     return NullSummary(tests=null.tests, false_alarms=null.false_alarms, rate=null.rate, passed=null.passed)
 
 
-def summarise(findings: Findings, targets: pd.DataFrame, edges: pd.DataFrame, facts: RunFacts) -> Summary:
+def _perturbation_summary(findings: Findings, table: pd.DataFrame) -> PerturbationSummary | None:
+    if findings.effects is None:
+        return None
+    return PerturbationSummary(
+        count=len(table),
+        cells=int(table["n_cells"].sum()),
+        direction="up" if findings.effects.direction == UP else "down",
+        on_target_tested=int(table["worked"].count()),
+        worked=int(table["worked"].sum()),
+        move_other_genes=int((table["genes_moved"] > 0).sum()),
+    )
+
+
+def summarise(
+    findings: Findings,
+    targets: pd.DataFrame,
+    edges: pd.DataFrame,
+    perturbations: pd.DataFrame,
+    scorecard: Scorecard | None,
+    facts: RunFacts,
+) -> Summary:
     """The summary of a finished run."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
     dropped_cells = findings.prepared.usable.dropped_by_reason()
     skipped = targets[targets["status"] == "skipped"]
+    shams = findings.effects.sham_check if findings.effects else None
     return Summary(
         input=InputSummary(
             fingerprint=findings.raw.fingerprint,
@@ -189,6 +236,10 @@ def summarise(findings: Findings, targets: pd.DataFrame, edges: pd.DataFrame, fa
         versions=_versions(),
         files=facts.files,
         seconds=facts.seconds,
+        perturbations=_perturbation_summary(findings, perturbations),
+        knockdown_verdicts={name: int((edges["knockdown_verdict"] == name).sum()) for name in KNOCKDOWN_VERDICTS},
+        sham_check=None if shams is None else cast(ShamSummary, asdict(shams)),
+        scorecard=scorecard,
     )
 
 
@@ -197,4 +248,7 @@ def upgraded(stored: Any) -> Summary:
     if "has_batches" not in stored["input"]:
         batch = next(decision for decision in stored["decisions"] if decision["topic"] == "batch")
         stored["input"]["has_batches"] = batch["choice"] != "none"
+    for name in "perturbations", "sham_check", "scorecard":
+        stored.setdefault(name, None)
+    stored.setdefault("knockdown_verdicts", dict.fromkeys(KNOCKDOWN_VERDICTS, 0))
     return stored

@@ -1,34 +1,18 @@
 """Build the result tables from the stages' records."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pandas as pd
 from scipy.stats import false_discovery_control
 
-from wellspec._results.columns import BlanketRow, EdgeRow, Table1Row, TargetRow, columns_of
+from wellspec._results.columns import BlanketRow, EdgeRow, Table1Row, TargetRow
 from wellspec._results.findings import Findings
+from wellspec._results.frames import as_table
+from wellspec._results.knockdown_columns import with_knockdown_verdict
+from wellspec_core import KNOCKDOWN_LEVEL
 
-#: A p-value too small for a float is written as this, since 0 would claim certainty.
-SMALLEST_P = 1e-300
-#: The paper's threshold for an effect of a knockdown.
-KNOCKDOWN_LEVEL = 0.01
 STATUSES = ("assessed", "no_predictors", "skipped", "failed")
-
-
-def as_table(row_type: type, rows: Iterable[object]) -> pd.DataFrame:
-    """The rows with their declared types. What was not given is empty."""
-    columns = columns_of(row_type)
-    table = pd.DataFrame([vars(row) for row in rows], columns=[column.name for column in columns])
-    for column in columns:
-        values = table[column.name]
-        if column.is_text:
-            values = values.astype(object).where(values.notna(), "")
-        values = values.astype(column.dtype)
-        if column.name.endswith("_p"):
-            values = values.clip(lower=SMALLEST_P)
-        table[column.name] = values
-    return table
 
 
 def _target_row(findings: Findings, gene: int) -> TargetRow:
@@ -66,7 +50,7 @@ def _edge_rows(findings: Findings, target: int) -> Iterator[EdgeRow]:
         check = findings.checks.records[target][position]
         stability = findings.network.stability(target, predictor)
         model = [predictors[member] for member in assessment.evidence.model_of(position)]
-        yield EdgeRow(
+        row = EdgeRow(
             target=findings.names[target],
             predictor=findings.names[predictor],
             verdict=str(assessment.verdicts[position]),
@@ -92,6 +76,7 @@ def _edge_rows(findings: Findings, target: int) -> Iterator[EdgeRow]:
             n_forward=check.forward.cells,
             n_reverse=check.reverse.cells,
         )
+        yield with_knockdown_verdict(row, findings, predictor, target)
 
 
 def edges_table(findings: Findings) -> pd.DataFrame:
@@ -104,6 +89,13 @@ def edges_table(findings: Findings) -> pd.DataFrame:
             edges.loc[p_values.index, f"{test}_q"] = false_discovery_control(p_values.to_numpy())
     edges["rank"] = edges["score"].rank(method="first", ascending=False).astype("Int64")
     return edges
+
+
+def network_table(findings: Findings) -> pd.DataFrame:
+    """Every edge's predictor and target, whatever `--targets` says."""
+    names = findings.names
+    pairs = [(names[gene], name) for target, name in enumerate(names) for gene in findings.network.predictors(target)]
+    return pd.DataFrame(pairs, columns=["predictor", "target"], dtype=object)
 
 
 def blankets_table(findings: Findings) -> pd.DataFrame:

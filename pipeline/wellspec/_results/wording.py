@@ -5,7 +5,6 @@ import textwrap
 from wellspec._methods import SCREEN_METHODS
 from wellspec._results.columns import VERDICT_MEANING
 from wellspec._results.summary import Summary
-from wellspec_core import WELL_SPECIFIED
 
 #: From Okabe and Ito's palette for colour-blind readers.
 VERDICT_COLOURS = {"well_specified": "#0072b2", "not_well_specified": "#d55e00", "inconclusive": "#767676"}
@@ -65,21 +64,33 @@ def _featured_lines(summary: Summary) -> list[str]:
     return [heading, *(f"{gene}: {words(verdict)}" for gene, verdict in featured["verdicts"].items())]
 
 
-def _knockdown_lines(summary: Summary) -> list[str]:
-    by_verdict = {}
-    for verdict, counts in summary["knockdown_agreement"].items():
-        if counts["forward_tested"] or counts["reverse_tested"]:
-            by_verdict[verdict] = (
-                f"{words(verdict)}: forward in {counts['forward_effect']} of {counts['forward_tested']}, "
-                f"reverse in {counts['reverse_effect']} of {counts['reverse_tested']}, "
-                f"forward only in {counts['forward_only']} of {counts['both_tested']}"
-            )
-    if not by_verdict:
-        return ["none that can check an edge"]
-    lines = [f"effects at p <= {summary['knockdown_level']}, of the edges that could be tested", *by_verdict.values()]
-    if summary["verdicts"][WELL_SPECIFIED] and WELL_SPECIFIED not in by_verdict:
-        lines.append("no well-specified edge involves a gene that was knocked down")
-    return lines
+def sham_check_sentence(summary: Summary) -> str:
+    """The outcome of the sham check."""
+    shams = summary["sham_check"]
+    if shams is None:
+        return "not run"
+    kind = "random sets of controls" if shams["column"] is None else "non-targeting guides"
+    return (
+        f"{'passed' if shams['passed'] else 'FAILED'}: effects in {shams['rate']:.1%} of {shams['tests']:,} tests of "
+        f"{shams['shams']} {kind} ({shams['level']:.0%} expected)"
+    )
+
+
+def _knockdown_sections(summary: Summary) -> list[str]:
+    perturbations, scorecard = summary["perturbations"], summary["scorecard"]
+    if perturbations is None or scorecard is None:
+        return _section("Knockdowns", ["none that can check an edge"])
+    moved = "raised" if perturbations["direction"] == "up" else "lowered"
+    lines = [
+        f"{perturbations['count']:,} perturbations; {perturbations['worked']:,} of the "
+        f"{perturbations['on_target_tested']:,} that could be checked {moved} their own gene",
+        f"edges: {_counted(summary['knockdown_verdicts'])}",
+    ]
+    return [
+        *_section("Sham check", [sham_check_sentence(summary)]),
+        *_section("Knockdowns", lines),
+        *_section("Scorecard", textwrap.wrap(scorecard["sentence"], _LINE_WIDTH - _HEADING_WIDTH)),
+    ]
 
 
 def _published_lines(summary: Summary) -> list[str]:
@@ -105,7 +116,7 @@ def describe(summary: Summary) -> str:
         *_section("Best edges", best),
         *_section("Featured", _featured_lines(summary)),
         *_section("Null check", [null_check]),
-        *_section("Knockdowns", _knockdown_lines(summary)),
+        *_knockdown_sections(summary),
         *_published_lines(summary),
     ]
     notes = [*(f"Warning: {warning}" for warning in summary["warnings"]), VERDICT_MEANING]

@@ -39,6 +39,9 @@ class Runner(Protocol):
     ) -> dict[int, str]:
         """Store `compute(item)` for each item that has no record. Returns why those that kept failing did."""
 
+    def skip(self, stage: str) -> None:
+        """Show a stage that has nothing to do as done."""
+
     def all_records(self, stage: str, records: Records[_T], compute: Callable[[int], _T]) -> list[_T]:
         """Every item's record, for stages that the run cannot do without."""
 

@@ -140,6 +140,7 @@ class Participants:
     rows: Array
     stops: Array
     size_factors: Array
+    roles: Array  # of every cell of the input
     counts: Counts
 
 
@@ -207,4 +208,4 @@ def choose_participants(
         unmeasured_target_cells=int((roles == UNMEASURED).sum()),
         failed_knockdown_cells=len(scan.escaped_cells),
     )
-    return Participants(genes, skipped, rows, stops, size_factors, counts)
+    return Participants(genes, skipped, rows, stops, size_factors, roles, counts)

@@ -10,7 +10,7 @@ from wellspec._input.nuisances import nuisances_of
 from wellspec._stages.context import Context
 from wellspec._stages.participants import Participants, UsableCells, choose_participants, usable_cells
 from wellspec._stages.read import RawValues, tile_width
-from wellspec._stages.scans import scan_cells, scan_genes
+from wellspec._stages.scans import CellScan, GeneScan, scan_cells, scan_genes
 from wellspec._storage.cells import Plan, StoredCells
 from wellspec._storage.nodes import Matrix, Shared
 from wellspec._storage.store import content_key
@@ -26,6 +26,8 @@ class Prepared:
 
     stored: StoredCells
     plan: Plan
+    cell_scan: CellScan
+    gene_scan: GeneScan
     usable: UsableCells
     participants: Participants
     controls_key: str
@@ -61,7 +63,7 @@ def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong:
 
     of_controls = [array[:controls] for array in (plan.rows, *context.method.per_cell_inputs(plan))]
     controls_key = content_key(cell_scan.values_key, facts, plan.genes, *of_controls)
-    return Prepared(StoredCells(arranged, shared_plan), plan, usable, participants, controls_key)
+    return Prepared(StoredCells(arranged, shared_plan), plan, cell_scan, gene_scan, usable, participants, controls_key)
 
 
 def _plan(context: Context, experiment: Experiment, participants: Participants, totals: Array) -> Plan:

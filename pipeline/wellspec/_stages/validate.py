@@ -88,14 +88,13 @@ def _knockdown_test(cells: Cells, settings: Settings, knocked_down: int, measure
     span = cells.knockdown(knocked_down)
     if span.stop == span.start:
         return KnockdownTest()
-    comparison = SCREEN_METHODS[settings.method].comparison(cells, measured, span, settings.seed)
+    method = SCREEN_METHODS[settings.method]
+    comparison = method.comparison(cells, measured, span)
     if not len(comparison.knockdown):
         return KnockdownTest()
-    return KnockdownTest(
-        cells=len(comparison.knockdown),
-        p_value=mann_whitney(comparison.knockdown, comparison.controls, strata=comparison.strata),
-        sketch=sketch_comparison(comparison.controls, comparison.knockdown),
-    )
+    p_value = None if method.edge_tests_are_adjusted else mann_whitney(comparison.knockdown, comparison.controls)
+    sketch = sketch_comparison(comparison.controls, comparison.knockdown)
+    return KnockdownTest(len(comparison.knockdown), p_value, sketch)
 
 
 def _shift(cells: Cells, regression: Regression, genes: list[int], knocked_down: int) -> Shift:

@@ -94,12 +94,8 @@ class Cells:
         return np.log1p(scaled).astype(np.float32).astype(np.float64)
 
     def covariates(self, cells: slice) -> Covariates:
-        """With an indicator for each level but the first that the controls have."""
-        indicators = []
-        for codes in self.plan.categorical.T:
-            levels = np.unique(codes[self.controls])
-            indicators.append(codes[cells, None] == levels[1:])
-        return Covariates(self.plan.continuous[cells], np.hstack(indicators).astype(float))
+        plan = self.plan
+        return Covariates(plan.continuous[cells], plan.categorical[cells], np.exp(plan.log_depth[cells]))
 
     @cached_property
     def control_covariates(self) -> Covariates:

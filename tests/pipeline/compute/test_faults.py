@@ -37,7 +37,7 @@ def test_a_run_killed_in_each_stage_loses_nothing(small_file, finished, tmp_path
     finish(start(*command))
     assert set(computed(tmp_path)) <= {"null check"}
     assert tables(tmp_path) == tables(finished)
-    assert status(tmp_path).count("[x]") == 8
+    assert status(tmp_path).count("[x]") == len(stages(tmp_path)) >= 12
 
 
 def test_a_killed_worker_is_replaced_and_everything_listens_on_loopback(small_file, finished, tmp_path):

@@ -22,8 +22,8 @@ def out(finished, tmp_path):
         ({}, set()),
         ({"alpha": 0.3, "alpha_tilde": 0.2}, set()),
         ({"splits": 3}, {"select", "validate"}),
-        ({"seed": 1}, {"blankets", "select", "validate"}),
-        ({"batch_key": "none"}, {"blankets", "select", "validate"}),
+        ({"seed": 1}, {"blankets", "select", "validate", "effects", "predict"}),
+        ({"batch_key": "none"}, {"adjust", "correlate", "blankets", "select", "validate", "effects", "predict"}),
     ],
 )
 def test_only_what_a_setting_affects_is_recomputed(small_file, screen, out, tmp_path, options, redone):
@@ -37,7 +37,7 @@ def test_adding_targets_computes_only_the_new_ones(small_file, screen, finished,
     targets = wellspec.load(finished).edges["target"].unique()
     screen(small_file, tmp_path, targets=targets[1:])
     screen(small_file, tmp_path)
-    assert computed(tmp_path) == {"select": 1, "validate": 1}
+    assert computed(tmp_path) == {"select": 1, "validate": 1, "predict": 1}
     assert tables(tmp_path) == tables(finished)
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 
 from wellspec._config.settings import Settings
+from wellspec._input.formats.guide_calls import GUIDE_CALL_COLUMN, call_guides, guide_call_decision
 from wellspec._input.formats.stored_matrix import Node, is_array, open_root, stored_values
-from wellspec._input.guide_calls import GUIDE_CALL_COLUMN, call_guides, guide_call_decision
 from wellspec._input.source import Decision, InMemory, Source, Values
 from wellspec.errors import InputError, listing
 

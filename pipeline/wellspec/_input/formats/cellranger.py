@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from wellspec._config.text_files import decoded
+from wellspec._input.formats.guide_calls import GUIDE_CALL_COLUMN, call_guides, guide_call_decision
 from wellspec._input.formats.matrix_market import MatrixFile, MatrixMarketValues
 from wellspec._input.formats.stored_matrix import StoredValues
-from wellspec._input.guide_calls import GUIDE_CALL_COLUMN, call_guides, guide_call_decision
 from wellspec._input.source import Source, Values
 from wellspec.errors import InputError
 from wellspec_core import Array

@@ -13,8 +13,8 @@ from wellspec._config.settings import Settings
 from wellspec._input.formats.anndata_files import from_memory, read_anndata
 from wellspec._input.formats.cellranger import h5_matrix_group, matrix_folders, read_folders, read_h5
 from wellspec._input.formats.expression_table import read_table
+from wellspec._input.formats.guide_calls import join_calls, possible_barcodes, read_calls
 from wellspec._input.formats.npz import read_npz
-from wellspec._input.guide_calls import join_calls, possible_barcodes, read_calls
 from wellspec._input.source import Source
 from wellspec.errors import InputError, listing, one_line
 

@@ -1,0 +1,85 @@
+"""Read a list of edges, as any tool writes it."""
+
+from collections.abc import Collection
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from wellspec._input.column_names import column_key
+from wellspec._input.formats.delimited_text import open_table
+from wellspec._input.formats.detect import reading
+from wellspec.errors import InputError, listing
+
+_PREDICTOR_COLUMNS = ("predictor", "tf", "regulator", "regulatorygene", "source", "from", "cause", "parent", "gene1")
+_TARGET_COLUMNS = ("target", "target_gene", "targetgene", "to", "child", "gene2")
+_STRENGTH_COLUMNS = ("importance", "score", "weight", "edgeweight", "edge_weight", "strength")
+_MISSING = ("", "na", "nan", "n/a", "#n/a", "none", "null", "<na>")
+_UNNAMED_COLUMNS = ["predictor", "target", "importance"]  # as GRNBoost2's examples save them, with no header
+
+
+def read_edge_file(path: Path, genes: Collection[str], encoding: str | None) -> pd.DataFrame:
+    """The file's table, as text. A first row that names one of the `genes` is an edge and not a header."""
+    if not path.is_file():
+        raise InputError(f"The edge list {path} does not exist or is not a file.")
+    with reading(path):
+        table = open_table(path, encoding)
+        rows = [row.fields for row in table.rows()]
+    header = list(table.header)
+    is_header = _column(header, _PREDICTOR_COLUMNS) and _column(header, _TARGET_COLUMNS)
+    if not is_header and len(header) <= len(_UNNAMED_COLUMNS) and any(name in genes for name in header[:2]):
+        return pd.DataFrame([header, *rows], columns=_UNNAMED_COLUMNS[: len(header)], dtype=object)
+    return pd.DataFrame(rows, columns=header, dtype=object)
+
+
+def _column(columns: Collection[object], known_names: tuple[str, ...]) -> object | None:
+    return next((column for name in known_names for column in columns if column_key(column) == name), None)
+
+
+def _numbers(table: pd.DataFrame, known_names: tuple[str, ...]) -> pd.Series | None:
+    """The first such column, unless it is absent or empty."""
+    column = _column(list(table), known_names)
+    if column is None:
+        return None
+    texts = table[column].astype(object).map(str).astype(object)
+    has_commas, has_points = (texts.map(lambda text, mark=mark: mark in text).any() for mark in ",.")
+    if has_commas and not has_points:
+        texts = texts.str.replace(",", ".")
+    numbers = pd.to_numeric(texts.str.replace("\u2212", "-"), errors="coerce").astype(float)
+    is_wrong = numbers.isna() & ~texts.str.lower().isin(_MISSING)
+    if is_wrong.any():
+        value = table[column][is_wrong].iloc[0]
+        raise InputError(f"The edge list's column {column!r} holds {value!r}, which is not a plain number; correct it.")
+    return None if numbers.isna().all() else numbers
+
+
+def as_edges(table: pd.DataFrame) -> pd.DataFrame:
+    """`predictor`, `target` and any `verdict` and `predicted_log2fc`, the best edge first.
+
+    The order is by rank, else by the size of a score, else by verdict and effect, else that of the rows.
+    """
+    table = table.loc[:, ~table.columns.duplicated()].reset_index(drop=True)
+    predictor, target = _column(list(table), _PREDICTOR_COLUMNS), _column(list(table), _TARGET_COLUMNS)
+    if predictor is None or target is None:
+        raise InputError(
+            f"The edge list has the columns {listing(table)}; call the cause's column predictor, TF or source, and the "
+            "effect's column target."
+        )
+    edges = pd.DataFrame(index=table.index)
+    for name, column in ("predictor", predictor), ("target", target):
+        edges[name] = pd.Series([str(gene).strip() for gene in table[column]], dtype=object)
+    if "verdict" in table:
+        edges["verdict"] = table["verdict"]
+    predicted = _numbers(table, ("predicted_log2fc",))
+    if predicted is not None:
+        edges["predicted_log2fc"] = predicted
+
+    rank = _numbers(table, ("rank",))
+    strength = _numbers(table, _STRENGTH_COLUMNS)
+    effect = _numbers(table, ("effect",)) if "verdict" in table else None
+    keys = pd.DataFrame({"rank": rank if rank is not None else np.nan}, table.index)
+    keys["strength"] = -strength.abs() if strength is not None else np.nan
+    keys["verdict"] = table["verdict"] if effect is not None else ""
+    keys["effect"] = -effect.abs() if effect is not None else np.nan
+    order = keys.sort_values(list(keys), ascending=[True, True, False, True]).index
+    return edges.loc[order]

@@ -1,0 +1,190 @@
+"""A screen like a real one: its guides, batches, depths and counts, drawn a piece at a time."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Shape
+from wellspec.errors import InputError
+from wellspec_core import Array, random_stream
+
+# Of K562 essential's 8,563 genes, about 1,569 have a mean of 1 count a cell or more, 300 have 5, 158 have 10 and 72
+# have 30. The two ends are our choice.
+_K562_GENES_ABOVE = np.array([8563, 1569, 300, 158, 72, 0]) / 8563
+_K562_COUNTS = np.array([0.08, 1, 5, 10, 30, 100])
+_K562_DEPTH = 12_000
+_ROOM_IN_DEPTH = 1.5  # a cell's total is at least this many times the simulated genes' expected sum
+_DEPTH_SPREAD, _BATCH_DEPTH_SPREAD, _BATCH_SPREAD = 0.3, 0.15, 0.1  # on the log scale
+_CONTROLS_PER_BATCH = 222  # as in K562 essential
+_GUIDES_PER_GENE, _CONTROL_GUIDES = 3, 20
+_REMAINING = 0.1, 0.45  # the share of its gene's rate that a working guide leaves
+_FAILED_GENES, _FAILED_GUIDES, _ESCAPING_CELLS, _STRESSING_GENES = 0.1, 0.1, 0.1, 0.1
+_PIECE_VALUES = 2**25
+_CONTROL = "non-targeting"
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The arguments of `simulate`. `count_range` spreads the genes' mean counts evenly on the log scale."""
+
+    genes: int
+    controls: int
+    cells_per_knockdown: int
+    seed: int = 0
+    median_count: float | None = None
+    count_range: tuple[float, float] | None = None
+    knockdowns: int | None = None
+    true_edges: int | None = None
+    batches: int | None = None
+
+    def check(self) -> None:
+        """Refuse sizes that cannot be drawn."""
+        if self.count_range is not None and self.median_count is not None:
+            raise InputError("A median count and a range of counts both set the depth; give only one.")
+        if self.count_range is not None and not 0 < self.count_range[0] <= self.count_range[1] <= 1e5:
+            raise InputError("A range of counts runs from above 0 up to 100,000, the lower first, as in 3,30.")
+        if not 0 <= (self.knockdowns or 0) <= self.genes:
+            raise InputError(f"There can be from 0 to {self.genes} knockdowns, one for each gene.")
+        if not 0 <= (self.true_edges or 0) < self.genes:
+            raise InputError(f"There can be from 0 to {self.genes - 1} true edges among {self.genes} genes.")
+        if self.batches is not None and self.batches < 1:
+            raise InputError("A simulation needs at least one batch.")
+
+
+def _mean_counts(sizes: Sizes, generator: np.random.Generator) -> Array:
+    quantiles = generator.permutation((np.arange(sizes.genes) + 0.5) / sizes.genes)
+    if sizes.count_range is not None:
+        return np.exp(np.interp(quantiles, [0, 1], np.log(sizes.count_range)))
+    means = np.exp(np.interp(quantiles, 1 - _K562_GENES_ABOVE, np.log(_K562_COUNTS)))
+    return means if sizes.median_count is None else means * sizes.median_count / np.median(means)
+
+
+class RealisticScreen:
+    """Everything about a screen but its counts, which `pieces` draws."""
+
+    def __init__(self, sizes: Sizes, shapes: Sequence[Shape] = SHAPES) -> None:
+        sizes.check()
+        self._sizes = sizes
+        genes = sizes.genes
+        generator = random_stream(sizes.seed, "realistic screen")
+        true_edges = genes // 4 if sizes.true_edges is None else sizes.true_edges
+        self._biology = Biology(genes, true_edges, sizes.seed, shapes)
+        self._means = _mean_counts(sizes, generator)
+        batches = sizes.batches or max(round(sizes.controls / _CONTROLS_PER_BATCH), 1)
+        self._batch_factors = generator.lognormal(0, _BATCH_SPREAD, (genes, batches)).astype(np.float32)
+
+        # A guide that fails leaves all of its gene's rate.
+        self._remaining = generator.uniform(*_REMAINING, (genes, _GUIDES_PER_GENE))
+        self._remaining[generator.random(self._remaining.shape) < _FAILED_GUIDES] = 1
+        self._remaining[generator.random(genes) < _FAILED_GENES] = 1
+        self._stresses = generator.random(genes) < _STRESSING_GENES
+        knockdowns = genes if sizes.knockdowns is None else sizes.knockdowns
+        self._knocked_down = np.sort(generator.permutation(genes)[: knockdowns if sizes.cells_per_knockdown else 0])
+
+        targets = np.repeat(self._knocked_down, sizes.cells_per_knockdown)
+        self._target = generator.permutation(np.append(np.full(sizes.controls, -1), targets))
+        self.cells = len(self._target)
+        self._guide = generator.integers(0, np.where(self._target < 0, _CONTROL_GUIDES, _GUIDES_PER_GENE))
+        self._batch = generator.integers(0, batches, self.cells)
+        self._depth = generator.lognormal(0, _DEPTH_SPREAD, self.cells)
+        self._depth *= generator.lognormal(0, _BATCH_DEPTH_SPREAD, batches)[self._batch]
+        self._depth /= self._depth.mean()
+        self._escapes = generator.random(self.cells) < _ESCAPING_CELLS
+
+    def _conditions(self, rows: slice) -> Conditions:
+        target = self._target[rows]
+        remaining = self._remaining[target, self._guide[rows] % _GUIDES_PER_GENE]
+        is_lowered = (target >= 0) & ~self._escapes[rows] & (remaining < 1)
+        return Conditions(np.where(is_lowered, target, -1), np.log(remaining), is_lowered & self._stresses[target])
+
+    def pieces(self) -> Iterator[tuple[slice, Array, Array]]:
+        """Some cells, their counts (cells by genes), and their whole-cell totals."""
+        step = max(_PIECE_VALUES // self._sizes.genes, 1)
+        whole_cell = max(_K562_DEPTH, _ROOM_IN_DEPTH * self._means.sum())
+        for first in range(0, self.cells, step):
+            rows = slice(first, min(first + step, self.cells))
+            generator = random_stream(self._sizes.seed, "counts", first)
+            values = self._biology.draw_rates(self._conditions(rows), generator)
+            depth, batch = self._depth[rows], self._batch[rows]
+            for gene, mean in enumerate(self._means):
+                values[gene] = generator.poisson(mean * depth * self._batch_factors[gene, batch] * values[gene])
+            # The genes that are not simulated take up the rest of the cell.
+            totals = np.maximum(generator.poisson(whole_cell * depth), values.sum(axis=0, dtype=np.float64))
+            yield rows, np.ascontiguousarray(values.T), totals
+
+    def _true_log2fc(self) -> sparse.csr_matrix:
+        """From a knockdown's row to the columns of the genes that it moves, over all its guides and cells."""
+        rows: list[int] = []
+        columns: list[int] = []
+        values: list[float] = []
+        share = (1 - _ESCAPING_CELLS) / _GUIDES_PER_GENE
+        for lowered in self._knocked_down.tolist():
+            change: dict[int, float] = defaultdict(float)
+            for remaining in self._remaining[lowered][self._remaining[lowered] < 1]:
+                folds = self._biology.fold_changes(lowered, float(np.log(remaining)), bool(self._stresses[lowered]))
+                for gene, fold in folds.items():
+                    change[gene] += share * (fold - 1)
+            rows += [lowered] * len(change)
+            columns += change.keys()
+            values += change.values()
+        genes = self._sizes.genes
+        return sparse.csr_matrix((np.log2(1 + np.array(values)), (rows, columns)), shape=(genes, genes))
+
+    def annotated(self, counts: Array | None, totals: Array) -> Any:
+        """The AnnData object, with the truth."""
+        from anndata import AnnData
+
+        genes = self._sizes.genes
+        names = gene_names(genes)
+        labels = np.append(names, _CONTROL)[self._target]
+        obs = pd.DataFrame(index=pd.Index([f"cell{cell}" for cell in range(self.cells)], dtype=object))
+        obs["perturbation"] = pd.Categorical(labels)
+        obs["guide"] = pd.Categorical([f"{label}_g{n + 1}" for label, n in zip(labels, self._guide, strict=True)])
+        obs["batch"] = pd.Categorical([f"batch{level + 1}" for level in self._batch])
+        obs["UMI_count"] = totals
+
+        log2fc = self._true_log2fc()
+        worked = log2fc.diagonal() != 0
+        var = pd.DataFrame(index=pd.Index(names, dtype=object))
+        var["mean_count"] = self._means
+        var["program"] = pd.Categorical(np.array([*PROGRAMS, "none"])[self._biology.program])
+        var["knockdown_worked"] = worked
+        var["knockdown_stresses"] = worked & self._stresses
+        true_edges = sparse.lil_matrix((genes, genes))
+        for child, edges in enumerate(self._biology.parents):
+            for edge in edges:
+                true_edges[edge.parent, child] = edge.weight
+        truth = {"true_edges": true_edges.tocsr(), "true_log2fc": log2fc, "true_moves": log2fc != 0}
+        facts = {"seed": self._sizes.seed, "median_count": float(np.median(self._means)), "realistic": True}
+        return AnnData(counts, obs=obs, var=var, varp=truth, uns={"simulation": facts})
+
+    def in_memory(self) -> Any:
+        """The whole screen as AnnData."""
+        counts = np.empty((self.cells, self._sizes.genes), np.float32)
+        totals = np.empty(self.cells)
+        for rows, piece, piece_totals in self.pieces():
+            counts[rows], totals[rows] = piece, piece_totals
+        return self.annotated(counts, totals)
+
+    def write(self, path: Path) -> None:
+        """As h5ad, holding one piece in memory at a time."""
+        self.annotated(None, np.zeros(self.cells)).write_h5ad(path)
+        with h5py.File(path, "a") as file:
+            matrix = file.create_dataset("X", (self.cells, self._sizes.genes), np.float32)
+            matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+            for rows, piece, totals in self.pieces():
+                matrix[rows] = piece
+                file["obs/UMI_count"][rows] = totals
+
+
+def gene_names(genes: int) -> Array:
+    """G01, G02 and so on, all of one length."""
+    digits = len(str(genes))
+    return np.array([f"G{gene + 1:0{digits}}" for gene in range(genes)], object)

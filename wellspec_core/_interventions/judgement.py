@@ -1,0 +1,96 @@
+"""Hold an edge against the perturbation of its predictor."""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import numpy as np
+
+from wellspec_core._checks import Array
+from wellspec_core._interventions.effects import KNOCKDOWN_LEVEL, LEAST_PERTURBED_CELLS
+from wellspec_core._interventions.prediction import Tail
+
+CONFIRMED = "confirmed"
+CONTRADICTED = "contradicted"
+UNDECIDED = "undecided"
+KNOCKDOWN_VERDICTS = (CONFIRMED, CONTRADICTED, UNDECIDED)
+#: The directions in which a screen's perturbations move their own genes.
+DOWN, UP = -1, 1
+_CLEAR_Z = 1.96  # standard errors; one-sided, this errs in 2.5%
+_TURNING_Z = 1.0  # low, since the only cost of a false alarm is an undecided edge
+
+
+class KnockdownReason(Enum):
+    """Why an edge is not confirmed."""
+
+    FEW_CELLS = auto()
+    NOT_MEASURABLE = auto()
+    WRONG_WAY = auto()
+    NO_PREDICTION = auto()
+    FAILED = auto()
+    CURVE_TURNS = auto()
+    IMPRECISE = auto()
+    NO_EFFECT = auto()
+    OPPOSITE_EFFECT = auto()
+
+
+@dataclass(frozen=True)
+class Change:
+    """A gene under a perturbation."""
+
+    log2fc: float
+    se: float
+    p_value: float
+
+    def goes(self, direction: float) -> bool:
+        """Is it a significant change with that sign?"""
+        return bool(self.p_value <= KNOCKDOWN_LEVEL and self.log2fc * direction > 0)
+
+
+@dataclass(frozen=True)
+class Judgement:
+    verdict: str
+    reason: KnockdownReason | None
+    predicted_log2fc: float
+
+
+def screen_direction(on_target_log2fc: Array, on_target_p: Array) -> int:
+    """UP if most of the perturbations that move their own gene raise it, and otherwise DOWN."""
+    moved = on_target_log2fc[on_target_p <= KNOCKDOWN_LEVEL]
+    return UP if (moved > 0).sum() > (moved < 0).sum() else DOWN
+
+
+def _share_of_tail_reached(tail: Tail, on_target: Change, direction: int) -> float:
+    """The RNA is only the least dose, since a knockout removes protein too. So this never scales a prediction up."""
+    if not on_target.goes(direction) or not tail.predictor * direction > 0:
+        return 1.0
+    return min(on_target.log2fc / tail.predictor, 1.0)
+
+
+def judge_edge(tail: Tail, observed: Change, on_target: Change, cells: int, direction: int) -> Judgement:
+    """The prediction is a floor: a change may exceed it many times over, but should not fall short of it."""
+    share = _share_of_tail_reached(tail, on_target, direction)
+    predicted = share * tail.target
+    sign = np.sign(predicted)
+
+    def undecided(reason: KnockdownReason) -> Judgement:
+        return Judgement(UNDECIDED, reason, predicted)
+
+    if cells < LEAST_PERTURBED_CELLS:
+        return undecided(KnockdownReason.FEW_CELLS)
+    if np.isnan([observed.log2fc, observed.se, observed.p_value]).any():
+        return undecided(KnockdownReason.NOT_MEASURABLE)
+    if on_target.goes(-direction):
+        return undecided(KnockdownReason.WRONG_WAY)
+    if not abs(tail.target) > _CLEAR_Z * tail.target_se:
+        return undecided(KnockdownReason.NO_PREDICTION)
+    if observed.goes(sign):
+        return Judgement(CONFIRMED, None, predicted)
+    if not on_target.goes(direction):
+        return undecided(KnockdownReason.FAILED)
+    shortfall = sign * (predicted - observed.log2fc)
+    if shortfall <= _CLEAR_Z * np.hypot(observed.se, share * tail.target_se):
+        return undecided(KnockdownReason.IMPRECISE)
+    if sign * tail.outward_z < -_TURNING_Z:
+        return undecided(KnockdownReason.CURVE_TURNS)
+    reason = KnockdownReason.OPPOSITE_EFFECT if observed.goes(-sign) else KnockdownReason.NO_EFFECT
+    return Judgement(CONTRADICTED, reason, predicted)

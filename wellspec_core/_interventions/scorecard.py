@@ -1,0 +1,164 @@
+"""Do a list's edges show effects under perturbation more often than matched pairs with no edge?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse, special, stats
+
+from wellspec_core._checks import Array
+from wellspec_core._interventions.effects import KNOCKDOWN_LEVEL
+
+_PRIOR_SPREAD = 2.0  # of a perturbation's or a gene's log odds; it matters only where there are few pairs
+_MOST_SWEEPS = 50
+_SETTLED = 1e-2  # log odds
+_ROWS_AT_ONCE = 256  # bounds the memory
+_CONFIDENCE = 0.95
+# CausalBench's false omission rate.
+_OMISSION_LEVEL = 0.05
+_LONGEST_PATH = 3
+
+
+class _PairOdds:
+    """The log odds of an event in a pair, as its perturbation's term plus its gene's: a Rasch model."""
+
+    def __init__(self, happened: Array, among: Array) -> None:
+        happened = happened & among
+        self._centre = special.logit((happened.sum() + 0.5) / (among.sum() + 1))
+        self._terms = [np.zeros(size, np.float32) for size in among.shape]
+        totals = [happened.sum(axis=1), happened.sum(axis=0)]
+        for _ in range(_MOST_SWEEPS):
+            largest_step = 0.0
+            for side, terms in enumerate(self._terms):
+                expected, information = self._sums(among, side)
+                gradient = totals[side] - expected - terms / _PRIOR_SPREAD**2
+                step = np.clip(gradient / (information + 1 / _PRIOR_SPREAD**2), -1, 1)
+                terms += step
+                largest_step = max(largest_step, np.abs(step).max(initial=0))
+            if largest_step < _SETTLED:
+                break
+
+    def _sums(self, among: Array, side: int) -> Array:
+        """The expected number of events, and its variance, for each perturbation (side 0) or each gene (side 1)."""
+        sums = np.zeros((2, among.shape[side]))
+        for first in range(0, len(among), _ROWS_AT_ONCE):
+            rows = slice(first, first + _ROWS_AT_ONCE)
+            odds = np.outer(np.exp(self._terms[0][rows] + np.float32(self._centre)), np.exp(self._terms[1]))
+            rates = odds / (1 + odds) * among[rows]
+            place = slice(None) if side else rows
+            sums[0, place] += rates.sum(axis=1 - side)
+            sums[1, place] += (rates * (1 - rates)).sum(axis=1 - side)
+        return sums
+
+    def rate(self, rows: Array, columns: Array) -> Array:
+        return special.expit(self._centre + self._terms[0][rows].astype(float) + self._terms[1][columns])
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """Places in the matrices of effects, with the sign predicted for each; NaN where none is."""
+
+    rows: Array
+    columns: Array
+    signs: Array
+
+    def __getitem__(self, chosen: Array | slice) -> "Pairs":
+        return Pairs(self.rows[chosen], self.columns[chosen], self.signs[chosen])
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+@dataclass(frozen=True)
+class Share:
+    """A share of some edges, beside what matched pairs give. Intervals need at least two perturbations."""
+
+    count: int
+    of: int
+    share: float
+    interval: list[float] | None
+    background: float
+    excess_interval: list[float] | None  # of the share less the background
+
+
+def _clustered_variance(values: Array, clusters: Array) -> float:
+    """Of the values' mean, where those of a cluster may depend on each other."""
+    sums = np.bincount(clusters, values - values.mean())
+    return float(np.square(sums).sum() / len(values) ** 2 * len(sums) / (len(sums) - 1))
+
+
+def _share(happened: Array, background: Array, perturbations: Array) -> Share:
+    """Edges that share a perturbation count for less than independent ones."""
+    edges = len(happened)
+    share, expected = float(happened.mean()), float(background.mean())
+    clusters = np.unique(perturbations, return_inverse=True)[1]
+    cluster_count = int(clusters.max()) + 1
+    if cluster_count < 2:
+        return Share(int(happened.sum()), edges, share, None, expected, None)
+    quantile = stats.t.ppf((1 + _CONFIDENCE) / 2, cluster_count - 1)
+
+    # Wilson's interval, for as many independent edges as would give the same variance.
+    variance = _clustered_variance(happened.astype(float), clusters)
+    effective = min(share * (1 - share) / variance, edges) if variance > 0 else cluster_count
+    pull = quantile**2 / effective
+    centre = (share + pull / 2) / (1 + pull)
+    reach = np.sqrt(pull * share * (1 - share) + pull**2 / 4) / (1 + pull)
+    interval = [float(max(centre - reach, 0)), float(min(centre + reach, 1))]
+
+    by_chance = (background * (1 - background)).sum() / edges**2
+    margin = quantile * np.sqrt(max(_clustered_variance(happened - background, clusters), by_chance))
+    low, high = np.clip([share - margin, share + margin], 0, 1) - expected
+    return Share(int(happened.sum()), edges, share, interval, expected, [float(low), float(high)])
+
+
+class Background:
+    """How often pairs with no edge show an effect, given how much the perturbation moves and how easily the gene moves.
+
+    Matrices are perturbations by genes; `testable` marks the pairs that count, and `edges` those with an edge.
+    """
+
+    def __init__(self, log2fc: Array, p_values: Array, testable: Array, edges: Array) -> None:
+        self._moved = p_values <= KNOCKDOWN_LEVEL
+        self._raised = log2fc > 0
+        without_edge = testable & ~edges
+        self._moves = _PairOdds(self._moved, without_edge)
+        self._rises = _PairOdds(self._raised, without_edge & self._moved)
+
+    def rate(self, pairs: Pairs) -> Array:
+        """For each pair, the chance of an effect with no edge."""
+        return self._moves.rate(pairs.rows, pairs.columns)
+
+    def with_effect(self, pairs: Pairs) -> Share | None:
+        """The share of the pairs that show an effect."""
+        if not len(pairs):
+            return None
+        return _share(self._moved[pairs.rows, pairs.columns], self.rate(pairs), pairs.rows)
+
+    def with_predicted_sign(self, pairs: Pairs) -> Share | None:
+        """Of the pairs that have a predicted sign, the share that show an effect with it."""
+        pairs = pairs[np.abs(pairs.signs) > 0]
+        if not len(pairs):
+            return None
+        should_rise = pairs.signs > 0
+        as_predicted = self._moved[pairs.rows, pairs.columns] & (self._raised[pairs.rows, pairs.columns] == should_rise)
+        rises = self._rises.rate(pairs.rows, pairs.columns)
+        return _share(as_predicted, self.rate(pairs) * np.where(should_rise, rises, 1 - rises), pairs.rows)
+
+
+def false_omission_rate(
+    adjacency: sparse.csr_matrix, sources: Array, genes: Array, p_values: Array, testable: Array
+) -> float | None:
+    """CausalBench's: the share of pairs with no path of up to three edges that show an effect at 0.05.
+
+    `sources` and `genes` are the graph's nodes for the rows and columns of the p-values.
+    """
+    adjacency = adjacency.astype(bool)
+    omitted = with_effect = 0
+    for first in range(0, len(sources), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        reached = adjacency[sources[rows]]
+        for _ in range(_LONGEST_PATH - 1):
+            reached = reached + reached @ adjacency
+        no_path = testable[rows] & ~reached[:, genes].toarray()
+        omitted += int(no_path.sum())
+        with_effect += int((no_path & (p_values[rows] <= _OMISSION_LEVEL)).sum())
+    return with_effect / omitted if omitted else None

@@ -1,0 +1,29 @@
+"""Genes as standard scores, with a row per gene and a column per cell."""
+
+import numpy as np
+
+from wellspec_core._checks import Array
+
+_CLIP = 4  # standard deviations; else one cell that is extreme in two genes would pass for a relation between them
+_LEAST_SPREAD = 1e-9  # as a share of the values' size; less is only rounding
+_LEAST_BEND_SPREAD = 1e-3  # a gene with two values has no bend, and its rounding must not be scaled up
+
+
+def _standardised(values: Array) -> Array:
+    centred = values - values.mean(axis=1, keepdims=True)
+    spread = centred.std(axis=1, keepdims=True)
+    varies = spread > _LEAST_SPREAD * np.abs(values).max(axis=1, keepdims=True)
+    return centred / np.where(varies, spread, np.inf)
+
+
+def standard_scores(values: Array) -> Array:
+    """Each row clipped, with mean 0 and variance 1; all 0 if it is constant."""
+    return _standardised(np.clip(_standardised(values), -_CLIP, _CLIP)).astype(np.float32)
+
+
+def bends_of(scores: Array) -> Array:
+    """For each row of standard scores, a U-shaped function of it, with variance 1 and no straight trend."""
+    bends = np.square(np.tanh(scores))
+    bends -= bends.mean(axis=1, keepdims=True)
+    bends -= scores * (scores * bends).mean(axis=1, keepdims=True)
+    return bends / (bends.std(axis=1, keepdims=True) + _LEAST_BEND_SPREAD)
