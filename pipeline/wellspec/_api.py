@@ -55,6 +55,7 @@ def screen(
     model: Literal["additive", "location-scale"] = DEFAULT,
     regressor: Any = DEFAULT,
     max_candidates: int | None = DEFAULT,
+    programs: int | None = DEFAULT,
     splits: int = DEFAULT,
     alpha: float = DEFAULT,
     alpha_tilde: float = DEFAULT,

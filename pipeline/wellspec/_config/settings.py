@@ -91,6 +91,14 @@ class Settings(BaseModel):
     max_candidates: int | None = _option(
         None, "statistics", "N", "Search only a target's N most correlated genes for its blanket.", ge=1
     )
+    programs: int | None = _option(
+        None,
+        "statistics",
+        "N",
+        "Calibrated: how many shared programs to allow for. By default they are counted from the data; 0 is none.",
+        ge=0,
+        le=50,
+    )
     splits: int = _option(25, "statistics", "B", "How many times the controls are halved.", ge=1)
     alpha: float = _option(0.05, "statistics", "LEVEL", "The level of the global test.", gt=0, lt=1)
     alpha_tilde: float = _option(0.01, "statistics", "LEVEL", "The level of the tests per predictor.", gt=0, lt=1)

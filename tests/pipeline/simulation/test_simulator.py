@@ -18,9 +18,11 @@ def test_the_stored_truth_is_what_the_cells_show(tmp_path):
     sizes = ["--genes", "20", "--controls", "6000", "--cells-per-knockdown", "2000", "--count-range", "30,60"]
     assert main(["simulate", str(tmp_path / "s.h5ad"), "--realistic", "--true-edges", "15", *sizes]) == 0
     adata = anndata.read_h5ad(tmp_path / "s.h5ad")
-    means = adata.to_df().div(adata.obs["UMI_count"], axis=0).groupby(adata.obs["perturbation"], observed=True).mean()
-    seen = np.log2(means.loc[adata.var_names] / means.loc["non-targeting"])
-    np.testing.assert_allclose(seen, adata.varp["true_log2fc"].toarray(), atol=0.12)
+    rates = adata.to_df().div(adata.obs["UMI_count"], axis=0).groupby(adata.obs["perturbation"], observed=True)
+    seen = np.log2(rates.mean().loc[adata.var_names] / rates.mean().loc["non-targeting"])
+    relative_error = rates.sem() / rates.mean()
+    error = np.hypot(relative_error.loc[adata.var_names], relative_error.loc["non-targeting"]) / np.log(2)
+    assert (np.abs(seen - adata.varp["true_log2fc"].toarray()) < 4.5 * error).all().all()
     direct = adata.varp["true_edges"].toarray() != 0
     worked = adata.var["knockdown_worked"].to_numpy()
     assert direct.sum() == 15
