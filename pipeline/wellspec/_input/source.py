@@ -118,6 +118,7 @@ class Source:
     files: list[Path]
     decisions: list[Decision] = field(default_factory=list)
     raw_var: pd.DataFrame | None = None  # the genes of the layer "raw"
+    warnings: list[str] = field(default_factory=list)  # whole sentences, for the user
 
     def var_of(self, layer: str) -> pd.DataFrame:
         """The annotations of a layer's genes."""
