@@ -1,15 +1,18 @@
 """The layout of cache.zarr. Every node is named `<kind>-<key>`, a hash of all that its content depends on."""
 
+import errno
 import hashlib
 import json
 import os
 import shutil
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from wellspec._storage.retry import exists, names_in, remove, retried
 from wellspec.errors import InputError
 
 FORMAT_VERSION = 1
@@ -17,6 +20,8 @@ FORMAT_VERSION = 1
 REVISION = 2
 CACHE_NAME = "cache.zarr"
 _KEY_LENGTH = 20  # 80 bits, so that no two keys ever meet
+#: Begins the name of a file that is not yet complete.
+UNFINISHED_PREFIX = ".writing-"
 
 
 def content_key(*parts: Any) -> str:
@@ -40,7 +45,7 @@ class Store:
     def facts(self) -> dict[str, Any]:
         """What the store says of itself; empty if there is no store of ours."""
         try:
-            facts = json.loads((self.path / "zarr.json").read_text())["attributes"]["wellspec"]
+            facts = json.loads(retried((self.path / "zarr.json").read_bytes))["attributes"]["wellspec"]
             version = int(facts["format_version"])
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             return {}
@@ -62,28 +67,59 @@ class Store:
         return self.path / f"{kind}-{content_key(*depends_on)}"
 
     def discard(self, node: Path) -> None:
-        """Remove a node."""
-        shutil.rmtree(node, ignore_errors=True)
+        """Remove a node, or raise."""
+        retried(_remove_tree, node)
 
     def keep_only(self, *nodes: Path) -> None:
         """Remove older nodes of the same kinds, and the temporary files of killed writers."""
-        for node in nodes:
-            kind = node.name.rpartition("-")[0]
-            for other in self.path.glob(f"{kind}-*"):
-                if other not in nodes:
+        kinds = {_kind_of(node) for node in nodes}
+        for name in names_in(self.path):
+            other = self.path / name
+            # This only saves space, so what cannot be removed is left.
+            with suppress(OSError):
+                if _kind_of(other) in kinds and other not in nodes:
                     self.discard(other)
-        for partial in self.path.glob("**/*.partial"):
-            partial.unlink(missing_ok=True)
+                for partial in retried(_partial_files, other):
+                    remove(partial)
 
 
-def write_atomically(path: Path, content: str | Callable[[Path], Any], scratch: Path | None = None) -> None:
-    """Write text, or call a writer, so that the file is complete or unchanged."""
-    partial = (scratch or path.parent) / f".writing-{os.getpid()}-{path.name}"
+def _kind_of(node: Path) -> str:
+    return node.name.rpartition("-")[0]
+
+
+def _partial_files(node: Path) -> list[Path]:
+    return list(node.glob("**/*.partial"))
+
+
+def _remove_tree(folder: Path) -> None:
+    if exists(folder):
+        shutil.rmtree(folder)
+
+
+def _write_and_rename(path: Path, content: str | Callable[[Path], Any], scratch: Path) -> None:
+    partial = scratch / f"{UNFINISHED_PREFIX}{os.getpid()}-{path.name}"
     try:
         if callable(content):
             content(partial)
         else:
             partial.write_text(content, encoding="utf-8", newline="")
         partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    except BaseException:
+        with suppress(OSError):
+            partial.unlink()
+        raise
+
+
+def write_atomically(path: Path, content: str | Callable[[Path], Any], scratch: Path | None = None) -> None:
+    """Write text, or call a writer, so that the file is complete or unchanged. Passing errors are retried.
+
+    The unfinished file lies in `scratch`, unless that is on another disk.
+    """
+    if scratch is not None:
+        try:
+            retried(_write_and_rename, path, content, scratch)
+            return
+        except OSError as error:
+            if error.errno != errno.EXDEV:
+                raise
+    retried(_write_and_rename, path, content, path.parent)

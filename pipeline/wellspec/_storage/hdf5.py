@@ -1,0 +1,69 @@
+"""The one place where HDF5 files are opened. HDF5's own access needs `flock`, which many clusters lack."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from wellspec._storage.reader import open_bytes
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+#: The signature is at the start, or after a user's block of this size or a power of two above it.
+_LEAST_USER_BLOCK_BYTES = 512
+
+
+def is_hdf5(path: Path) -> bool:
+    """`h5py.is_hdf5` says no after any error of the file system."""
+    with open_bytes(path) as file:
+        position = 0
+        while opening := file.read(len(_SIGNATURE)):
+            if opening == _SIGNATURE:
+                return True
+            position = max(2 * position, _LEAST_USER_BLOCK_BYTES)
+            file.seek(position)
+    return False
+
+
+def _refers_to_other_files(root: h5py.File) -> bool:
+    def leads_outside(name: str, link: object) -> bool | None:
+        if isinstance(link, h5py.ExternalLink):
+            return True
+        if isinstance(link, h5py.HardLink) and getattr(root[name], "is_virtual", False):
+            return True
+        return None  # Anything else ends the visit.
+
+    return bool(root.visititems_links(leads_outside))
+
+
+@contextmanager
+def open_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Open a file to read, with no lock and with each read retried."""
+    with open_bytes(path) as file, h5py.File(file, "r") as root:
+        if not _refers_to_other_files(root):
+            yield root
+            return
+    # HDF5 can find the other files only if it opens this one by its name.
+    with h5py.File(path, "r", locking=False) as root:
+        yield root
+
+
+def read_h5ad(path: Path) -> Any:
+    """An AnnData that wellspec wrote."""
+    import anndata
+
+    with open_hdf5(path) as root:
+        return anndata.io.read_elem(root)
+
+
+def write_h5ad(adata: Any, path: Path) -> None:
+    """The file is put together in memory, since HDF5 cannot be relied on to report a failed write."""
+    import anndata
+
+    adata.strings_to_categoricals()
+    content = io.BytesIO()
+    with h5py.File(content, "w") as root:
+        anndata.io.write_elem(root, "/", adata)
+    path.write_bytes(content.getbuffer())
