@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from wellspec._config.settings import Settings
@@ -10,6 +11,7 @@ from wellspec._results.report import render_report
 from wellspec._results.result import Result
 from wellspec._results.tables import table_1
 from wellspec._storage.folder import Folder
+from wellspec._storage.hdf5 import write_h5ad
 
 
 def output_names(settings: Settings, *, has_effects: bool) -> list[str]:
@@ -31,7 +33,7 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
         "perturbations.csv": to_csv(result.perturbations),
     }
     if result.effects is not None:
-        files["effects.h5ad"] = result.effects.write_h5ad
+        files["effects.h5ad"] = partial(write_h5ad, result.effects)
     if settings.table1:
         files["table1.csv"] = to_csv(table_1(result.edges))
     files["report.html"] = render_report(result)

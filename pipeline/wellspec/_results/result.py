@@ -7,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict
 
-import anndata
 import pandas as pd
 
 from wellspec._results.columns import PerturbationRow
@@ -24,6 +23,7 @@ from wellspec._stages.edge_checks import EdgeCheck
 from wellspec._stages.migrations import earlier_checks
 from wellspec._stages.sketches import Packed
 from wellspec._storage.folder import read_json
+from wellspec._storage.hdf5 import read_h5ad
 from wellspec._storage.nodes import Records
 from wellspec._storage.store import Store
 from wellspec.errors import InputError, one_line
@@ -143,7 +143,7 @@ def load(out: str | PathLike[str]) -> Result:
         if "perturbations.csv" in summary["files"]:
             result.perturbations = read_csv(folder / "perturbations.csv")
         if "effects.h5ad" in summary["files"]:
-            result.effects = anndata.read_h5ad(folder / "effects.h5ad")
+            result.effects = read_h5ad(folder / "effects.h5ad")
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"The tables in {folder} cannot be read ({one_line(error)}); run again to rewrite them."

@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Shape
+from wellspec._storage.hdf5 import write_h5ad
 from wellspec.errors import InputError
 from wellspec_core import Array, random_stream
 
@@ -175,8 +176,8 @@ class RealisticScreen:
 
     def write(self, path: Path) -> None:
         """As h5ad, holding one piece in memory at a time."""
-        self.annotated(None, np.zeros(self.cells)).write_h5ad(path)
-        with h5py.File(path, "a") as file:
+        write_h5ad(self.annotated(None, np.zeros(self.cells)), path)
+        with h5py.File(path, "a", locking=False) as file:
             matrix = file.create_dataset("X", (self.cells, self._sizes.genes), np.float32)
             matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
             for rows, piece, totals in self.pieces():

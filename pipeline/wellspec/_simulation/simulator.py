@@ -1,15 +1,16 @@
 """A Perturb-seq screen from a known network."""
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import pandas as pd
 from scipy import sparse
 
 from wellspec._simulation.dense_network import dense_network_screen
 from wellspec._simulation.realistic import RealisticScreen, Sizes
+from wellspec._storage.hdf5 import open_hdf5, write_h5ad
 from wellspec._storage.store import write_atomically
 from wellspec.errors import InputError
 
@@ -102,7 +103,7 @@ def simulate(
 
 
 def _is_a_simulation(path: Path) -> bool:
-    with suppress(OSError), h5py.File(path, "r") as file:
+    with suppress(OSError), open_hdf5(path) as file:
         return "uns/simulation/median_count" in file
     return False
 
@@ -114,10 +115,10 @@ def write_simulation(path: Path, realistic: bool = False, **arguments: Any) -> s
     if path.exists() and not _is_a_simulation(path):
         raise InputError(f"{path} exists and is not a wellspec simulation; choose another name.")
     sizes = _sizes(realistic, **arguments)
-    write = RealisticScreen(sizes).write if realistic else _plain(sizes).write_h5ad
+    write = RealisticScreen(sizes).write if realistic else partial(write_h5ad, _plain(sizes))
     path.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(path, write)
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         cells, genes = file["X"].shape
         edges = len(file["varp/true_edges/data"])
     return f"Wrote {cells:,} cells by {genes:,} genes, with {edges:,} true edges, to {path}."

@@ -58,6 +58,18 @@ def read_h5ad(path: Path) -> Any:
         return anndata.io.read_elem(root)
 
 
+def read_h5ad_parts(root: h5py.Group, **location_by_part: str) -> Any:
+    """AnnData's reading of a file that holds only these parts. Given the real file's name, it would lock it."""
+    import anndata
+
+    content: Any = io.BytesIO()
+    with h5py.File(content, "w") as excerpt:
+        for part, location in location_by_part.items():
+            if location in root:
+                root.copy(location, excerpt, part)
+    return anndata.read_h5ad(content)
+
+
 def write_h5ad(adata: Any, path: Path) -> None:
     """The file is put together in memory, since HDF5 cannot be relied on to report a failed write."""
     import anndata

@@ -11,6 +11,7 @@ from wellspec._config.settings import Settings
 from wellspec._input.formats.guide_calls import GUIDE_CALL_COLUMN, call_guides, guide_call_decision
 from wellspec._input.formats.stored_matrix import Node, is_array, open_root, stored_values
 from wellspec._input.source import Decision, InMemory, Source, Values
+from wellspec._storage.hdf5 import read_h5ad_parts
 from wellspec.errors import InputError, listing
 
 # The usual names of MuData's modalities, in lower case.
@@ -25,16 +26,17 @@ class _Annotations:
     raw_var: pd.DataFrame | None
 
 
-def _read_annotations(path: Path, group: Node) -> _Annotations:
+def _read_annotations(group: Node) -> _Annotations:
     import anndata
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # AnnData warns about old layouts, which are fine here.
         if is_array(group["obs"]):  # Before AnnData 0.7, only its whole-file reader restores categories.
-            backed = anndata.read_h5ad(path, backed="r")
-            backed.file.close()
-            raw_var = None if backed.raw is None else backed.raw.var
-            return _Annotations(backed.obs, backed.var, raw_var)
+            annotated = read_h5ad_parts(group, obs="obs", var="var", uns="uns")
+            raw_var = None
+            if "raw.var" in group:
+                raw_var = read_h5ad_parts(group, obs="obs", var="raw.var").var
+            return _Annotations(annotated.obs, annotated.var, raw_var)
 
         read_element: Any = anndata.io.read_elem
         obs = read_element(group["obs"])
@@ -51,7 +53,7 @@ def _files_of(path: Path) -> list[Path]:
 
 def _read_group(path: Path, group: Node, kind: str) -> Source:
     """One AnnData: a whole file, or a modality of MuData."""
-    annotations = _read_annotations(path, group)
+    annotations = _read_annotations(group)
     locations = {"X": "X"}
     if "layers" in group:
         for name in sorted(group["layers"]):
@@ -121,7 +123,7 @@ def _read_mudata(path: Path, root: Node, settings: Settings) -> Source:
 
     guide_modalities = [name for name in modalities if name.lower() in _GUIDE_MODALITIES and name != expression]
     guide_sources = [_read_group(path, root["mod"][name], "h5mu") for name in guide_modalities]
-    _add_annotations(source, _read_annotations(path, root).obs, expression)
+    _add_annotations(source, _read_annotations(root).obs, expression)
     for guides in guide_sources:
         _add_annotations(source, guides.obs, expression)
     if len(guide_sources) == 1:

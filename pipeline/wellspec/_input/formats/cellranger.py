@@ -13,6 +13,7 @@ from wellspec._input.formats.guide_calls import GUIDE_CALL_COLUMN, call_guides, 
 from wellspec._input.formats.matrix_market import MatrixFile, MatrixMarketValues
 from wellspec._input.formats.stored_matrix import StoredValues
 from wellspec._input.source import Source, Values
+from wellspec._storage.hdf5 import open_hdf5
 from wellspec.errors import InputError
 from wellspec_core import Array
 
@@ -123,7 +124,7 @@ def read_folders(folders: list[Path]) -> Source:
 
 def h5_matrix_group(path: Path) -> str | None:
     """The group of a Cell Ranger .h5 file that holds the matrix."""
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         for name in file:
             if f"{name}/barcodes" in file and f"{name}/indptr" in file:
                 return name
@@ -140,7 +141,7 @@ def _read_strings(group: h5py.Group, *names: str, default: str = "") -> Array | 
 
 def read_h5(path: Path, location: str) -> Source:
     """Cell Ranger's .h5 file, of version 2 or later."""
-    with h5py.File(path, "r") as file:
+    with open_hdf5(path) as file:
         group = file[location]
         features = pd.DataFrame(
             {

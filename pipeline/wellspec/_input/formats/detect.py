@@ -7,8 +7,6 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import h5py
-
 from wellspec._config.settings import Settings
 from wellspec._input.formats.anndata_files import from_memory, read_anndata
 from wellspec._input.formats.cellranger import h5_matrix_group, matrix_folders, read_folders, read_h5
@@ -16,6 +14,7 @@ from wellspec._input.formats.expression_table import read_table
 from wellspec._input.formats.guide_calls import join_calls, possible_barcodes, read_calls
 from wellspec._input.formats.npz import read_npz
 from wellspec._input.source import Source
+from wellspec._storage.hdf5 import is_hdf5
 from wellspec.errors import InputError, listing, one_line
 
 _FORMATS = "h5ad, AnnData Zarr, h5mu, Cell Ranger output, CausalBench npz, CSV or TSV"
@@ -50,7 +49,7 @@ def _open_folder(path: Path, settings: Settings) -> Source:
 
 
 def _open_file(path: Path, settings: Settings, barcodes: Collection[str]) -> Source:
-    if h5py.is_hdf5(path):
+    if is_hdf5(path):
         if cell_ranger_group := h5_matrix_group(path):
             return read_h5(path, cell_ranger_group)
         return read_anndata(path, settings)

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import zarr
 from scipy import sparse
 
 from wellspec._input.source import BY_CELL, BY_GENE, NUMERIC_KINDS, Values, dense
+from wellspec._storage.hdf5 import open_hdf5
+from wellspec._storage.zarr_files import RetryingStore
 from wellspec_core import Array
 
 #: A group or an array of h5py or Zarr, which behave alike but share no type.
@@ -22,9 +23,9 @@ Node = Any
 def open_root(path: Path) -> Iterator[Node]:
     """The top group of a Zarr store or an HDF5 file."""
     if path.is_dir():
-        yield zarr.open_group(path, mode="r")
+        yield zarr.open_group(RetryingStore(path, read_only=True), mode="r")
     else:
-        with h5py.File(path, "r") as file:
+        with open_hdf5(path) as file:
             yield file
 
 
