@@ -1,10 +1,11 @@
 """What every reader returns: the annotations in memory, and handles that read the values piece by piece."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ BY_CELL, BY_GENE = 0, 1
 SAMPLE_VALUES = 500_000
 #: NumPy's kinds of dtype that can hold expression: booleans, signed and unsigned integers, and floats.
 NUMERIC_KINDS = "biuf"
+#: Lines that also hold unwanted features are read this many values at a time: at most 32 MB of float32.
+_SCAN_VALUES = 2**23
 
 
 @dataclass(frozen=True)
@@ -90,7 +93,74 @@ class Values(ABC):
         return dense(lines)
 
 
-class InMemory(Values):
+class Selectable(Values):
+    """A matrix whose features may be guides and antibodies as well as genes, of which some can be chosen."""
+
+    feature_mask: Array | None = None  # which of the stored features are read; None for all
+
+    def only(self, feature_mask: Array) -> Self:
+        """The same matrix with only these of its stored features."""
+        selection = copy.copy(self)
+        selection.feature_mask = None if feature_mask.all() else feature_mask
+        selection.shape = (self.shape[0], int(feature_mask.sum()))
+        return selection
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        """The numbers of cells and of all features, chosen or not."""
+        if self.feature_mask is None:
+            return self.shape
+        return self.shape[0], len(self.feature_mask)
+
+    @abstractmethod
+    def as_sparse(self) -> sparse.csr_matrix:
+        """All cells by the chosen features. The other features are never held, beyond a piece."""
+
+
+class RandomAccess(Selectable):
+    """A matrix in which any stored lines can be read without the others."""
+
+    @abstractmethod
+    def _stored_lines(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Any]:
+        """The lines between each pair of bounds, with all features, as the rows of a dense or sparse matrix."""
+
+    def pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
+        if self.feature_mask is None:
+            yield from map(self._cells_by_genes, self._stored_lines(bounds))
+            return
+        for start, stop in bounds:
+            blocks = [dense(block) for block in self._chosen_lines(start, stop)]
+            yield self._cells_by_genes(np.vstack(blocks))
+
+    def as_sparse(self) -> sparse.csr_matrix:
+        blocks = []
+        for block in self._chosen_lines(0, self.line_count):
+            blocks.append(sparse.csr_matrix(block if sparse.issparse(block) else dense(block), dtype=np.float32))
+        lines = sparse.vstack(blocks, "csr")
+        return lines.T.tocsr() if self.axis == BY_GENE else lines
+
+    def _chosen_lines(self, start: int, stop: int) -> Iterator[Any]:
+        """These lines of the chosen features, in blocks of limited size."""
+        step = max(_SCAN_VALUES // self.stored_shape[1 - self.axis], 1)
+        if self.feature_mask is None:
+            yield from self._stored_lines(_in_steps(start, stop, step))
+        elif self.axis == BY_CELL:
+            for block in self._stored_lines(_in_steps(start, stop, step)):
+                yield block[:, self.feature_mask]
+        else:
+            positions = np.flatnonzero(self.feature_mask)[start:stop]
+            after_gaps = np.flatnonzero(np.diff(positions) > 1) + 1
+            bounds = []
+            for neighbours in np.split(positions, after_gaps):
+                bounds += _in_steps(int(neighbours[0]), int(neighbours[-1]) + 1, step)
+            yield from self._stored_lines(bounds)
+
+
+def _in_steps(start: int, stop: int, step: int) -> list[tuple[int, int]]:
+    return [(first, min(first + step, stop)) for first in range(start, stop, step)]
+
+
+class InMemory(RandomAccess):
     """A matrix that the caller holds. The driver copies it to the store; it never travels in a task."""
 
     def __init__(self, matrix: Any) -> None:
@@ -99,12 +169,12 @@ class InMemory(Values):
         is_csc = getattr(matrix, "format", "") == "csc"
         self.axis = BY_GENE if is_csc else BY_CELL
 
-    def pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
+    def _stored_lines(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Any]:
         for start, stop in bounds:
             if self.axis == BY_GENE:
-                yield dense(self._matrix[:, start:stop])
+                yield self._matrix[:, start:stop].T
             else:
-                yield dense(self._matrix[start:stop])
+                yield self._matrix[start:stop]
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """AnnData in memory, in h5ad files of every age and in Zarr, and the expression modality of h5mu files."""
 
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,15 +9,17 @@ from typing import Any
 import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.formats.guide_calls import GUIDE_CALL_COLUMN, call_guides, guide_call_decision
+from wellspec._input.formats.features import Features, as_source
+from wellspec._input.formats.guide_counts import add_guide_calls
 from wellspec._input.formats.stored_matrix import Node, is_array, open_root, stored_values
-from wellspec._input.source import Decision, InMemory, Source, Values
+from wellspec._input.source import Decision, InMemory, Selectable, Source
 from wellspec._storage.hdf5 import read_h5ad_parts
 from wellspec.errors import InputError, listing
 
 # The usual names of MuData's modalities, in lower case.
 _EXPRESSION_MODALITIES = ("rna", "gex", "gene", "genes", "gene_expression", "gene expression", "expression")
 _GUIDE_MODALITIES = ("gdo", "grna", "guide", "guides", "sgrna", "crispr", "crispr guide capture")
+_GUIDE_WORD = re.compile("guide|grna|crispr", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,7 @@ def _files_of(path: Path) -> list[Path]:
     return [path]
 
 
-def _read_group(path: Path, group: Node, kind: str) -> Source:
+def _read_group(path: Path, group: Node) -> Features:
     """One AnnData: a whole file, or a modality of MuData."""
     annotations = _read_annotations(group)
     locations = {"X": "X"}
@@ -64,14 +67,14 @@ def _read_group(path: Path, group: Node, kind: str) -> Source:
         locations["raw"] = "raw.X" if "raw.X" in group else "raw/X"
         raw_var = annotations.raw_var
 
-    layers: dict[str, Values] = {}
+    layers: dict[str, Selectable] = {}
     for name, location in locations.items():
         if location not in group:
             continue
         values = stored_values(path, group[location])
         if values is not None:
             layers[name] = values
-    return Source(kind, annotations.obs, annotations.var, layers, _files_of(path), raw_var=raw_var)
+    return Features(annotations.obs, annotations.var, layers, raw_var)
 
 
 def read_anndata(path: Path, settings: Settings) -> Source:
@@ -82,7 +85,13 @@ def read_anndata(path: Path, settings: Settings) -> Source:
         if "obs" not in root or "var" not in root:
             raise InputError(f"{path} is not AnnData, MuData or Cell Ranger output: it holds {listing(root)}.")
         kind = "AnnData Zarr" if path.is_dir() else "h5ad"
-        return _read_group(path, root, kind)
+        return as_source(kind, _read_group(path, root), _files_of(path), settings)
+
+
+def _guide_modalities(modalities: list[str]) -> list[str]:
+    """Those with a usual name; else those whose name mentions guides."""
+    usual = [name for name in modalities if name.lower() in _GUIDE_MODALITIES]
+    return usual or [name for name in modalities if _GUIDE_WORD.search(name)]
 
 
 def _choose_modality(path: Path, modalities: list[str], settings: Settings) -> str:
@@ -99,39 +108,36 @@ def _choose_modality(path: Path, modalities: list[str], settings: Settings) -> s
     return candidates[0]
 
 
-def _add_annotations(source: Source, other_obs: pd.DataFrame, modality: str) -> None:
-    """Add the columns that the source lacks. MuData repeats a modality's columns as 'modality:column'."""
+def _add_annotations(obs: pd.DataFrame, other_obs: pd.DataFrame, modality: str) -> None:
+    """Add the columns that `obs` lacks. MuData repeats a modality's columns as 'modality:column'."""
     if not other_obs.index.is_unique:
         return
-    new_columns = [name for name in other_obs if name not in source.obs and not name.startswith(f"{modality}:")]
-    source.obs[new_columns] = other_obs[new_columns].reindex(source.obs.index)
-
-
-def _add_guide_calls(source: Source, guides: Source) -> None:
-    if "X" not in guides.layers or not guides.obs.index.is_unique:
-        return
-    calls = call_guides(guides.layers["X"], list(guides.var.index))
-    source.obs[GUIDE_CALL_COLUMN] = pd.Series(calls, guides.obs.index).reindex(source.obs.index)
-    source.decisions.append(guide_call_decision(len(guides.var)))
+    new_columns = [name for name in other_obs if name not in obs and not name.startswith(f"{modality}:")]
+    obs[new_columns] = other_obs[new_columns].reindex(obs.index)
 
 
 def _read_mudata(path: Path, root: Node, settings: Settings) -> Source:
     modalities = sorted(root["mod"])
-    expression = _choose_modality(path, modalities, settings)
-    source = _read_group(path, root["mod"][expression], "h5mu")
-    source.decisions.append(Decision("modality", expression, f"of {listing(modalities)}", "--modality"))
+    chosen = _choose_modality(path, modalities, settings)
+    expression = _read_group(path, root["mod"][chosen])
+    guide_names = _guide_modalities([name for name in modalities if name != chosen])
+    guide_modalities = [_read_group(path, root["mod"][name]) for name in guide_names]
 
-    guide_modalities = [name for name in modalities if name.lower() in _GUIDE_MODALITIES and name != expression]
-    guide_sources = [_read_group(path, root["mod"][name], "h5mu") for name in guide_modalities]
-    _add_annotations(source, _read_annotations(root).obs, expression)
-    for guides in guide_sources:
-        _add_annotations(source, guides.obs, expression)
-    if len(guide_sources) == 1:
-        _add_guide_calls(source, guide_sources[0])
+    _add_annotations(expression.obs, _read_annotations(root).obs, chosen)
+    for guides in guide_modalities:
+        _add_annotations(expression.obs, guides.obs, chosen)
+
+    # A modality of their own is a surer home of the guides than any that were left among the genes.
+    has_guide_modality = len(guide_modalities) == 1 and guide_modalities[0].obs.index.is_unique
+    source = as_source("h5mu", expression, _files_of(path), settings, call_guides=not has_guide_modality)
+    source.decisions.insert(0, Decision("modality", chosen, f"of {listing(modalities)}", "--modality"))
+    if has_guide_modality:
+        guides = guide_modalities[0]
+        add_guide_calls(source, guides.var, guides.layers, settings, cells=guides.obs.index)
     return source
 
 
-def from_memory(adata: object) -> Source:
+def from_memory(adata: object, settings: Settings) -> Source:
     """The caller's AnnData, which is left as it is."""
     from anndata import AnnData
 
@@ -146,7 +152,7 @@ def from_memory(adata: object) -> Source:
         matrices["raw"] = adata.raw.X
         raw_var = adata.raw.var
 
-    layers: dict[str, Values] = {name: InMemory(matrix) for name, matrix in matrices.items() if matrix is not None}
+    layers: dict[str, Selectable] = {name: InMemory(matrix) for name, matrix in matrices.items() if matrix is not None}
     obs = pd.DataFrame(adata.obs).copy()
     var = pd.DataFrame(adata.var).copy()
-    return Source("AnnData in memory", obs, var, layers, files=[], raw_var=raw_var)
+    return as_source("AnnData in memory", Features(obs, var, layers, raw_var), [], settings)

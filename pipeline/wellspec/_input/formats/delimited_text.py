@@ -9,6 +9,8 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
+import pandas as pd
+
 from wellspec._config.text_files import decoded
 from wellspec.errors import InputError
 
@@ -185,3 +187,19 @@ def open_table(path: Path, encoding: str | None) -> TextTable:
     _check_column_names(path, header, split.rows)
     corner = [""] * (split.width - len(header.fields))
     return TextTable(path, encoding, split.separator, header.line, tuple(corner + header.fields))
+
+
+def read_list(path: Path, encoding: str | None) -> list[list[str]]:
+    """The rows of a file that has no header and may have a single column, such as a list of barcodes."""
+    encoding = _find_encoding(path, encoding)
+    attempts = [_try_separator(path, encoding, separator) for separator in _SEPARATOR_NAMES]
+    fitting = [split.separator for split in attempts if split is not None and split.agrees(_FAIR_AGREEMENT)]
+    separator = fitting[0] if fitting else "\t"
+    return [row.fields for row in TextTable(path, encoding, separator).all_rows()]
+
+
+def read_frame(path: Path, encoding: str | None) -> pd.DataFrame:
+    """A table with a header, as text. Of columns with the same name, the first counts."""
+    table = open_table(path, encoding)
+    frame = pd.DataFrame([row.fields for row in table.rows()], columns=list(table.header), dtype=object)
+    return frame.loc[:, ~frame.columns.duplicated()]

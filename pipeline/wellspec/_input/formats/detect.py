@@ -9,18 +9,22 @@ from pathlib import Path
 
 from wellspec._config.settings import Settings
 from wellspec._input.formats.anndata_files import from_memory, read_anndata
-from wellspec._input.formats.cellranger import h5_matrix_group, matrix_folders, read_folders, read_h5
+from wellspec._input.formats.cellranger import h5_matrix_group
 from wellspec._input.formats.expression_table import read_table
+from wellspec._input.formats.features import unmarked_feature_warnings
+from wellspec._input.formats.folders.combine import read_samples
+from wellspec._input.formats.folders.search import find_matrices, single_h5
 from wellspec._input.formats.guide_calls import join_calls, possible_barcodes, read_calls
+from wellspec._input.formats.loom import is_loom, read_loom
 from wellspec._input.formats.npz import read_npz
 from wellspec._input.source import Source
 from wellspec._storage.hdf5 import is_hdf5
 from wellspec.errors import InputError, listing, one_line
 
-_FORMATS = "h5ad, AnnData Zarr, h5mu, Cell Ranger output, CausalBench npz, CSV or TSV"
-_HDF5_SUFFIXES = (".h5ad", ".h5mu", ".h5")
+_FORMATS = "h5ad, AnnData Zarr, h5mu, Loom, Cell Ranger output, CausalBench npz, CSV or TSV"
+_HDF5_SUFFIXES = (".h5ad", ".h5mu", ".h5", ".loom")
 #: Formats that are refused by name, since reading them as text would give a misleading message.
-_UNSUPPORTED_SUFFIXES = (".xlsx", ".xls", ".rds", ".rdata", ".pkl", ".pickle", ".loom", ".zip", ".parquet")
+_UNSUPPORTED_SUFFIXES = (".xlsx", ".xls", ".rds", ".rdata", ".pkl", ".pickle", ".zip", ".parquet")
 #: What h5py, Zarr, NumPy, pandas and the standard library raise on a damaged file.
 _DAMAGE_ERRORS = (OSError, EOFError, ValueError, LookupError, TypeError, csv.Error, zipfile.BadZipFile, zlib.error)
 
@@ -40,18 +44,24 @@ def _open_folder(path: Path, settings: Settings) -> Source:
     is_zarr = (path / "zarr.json").exists() or (path / ".zgroup").exists()
     if is_zarr:
         return read_anndata(path, settings)
-    if folders := matrix_folders(path):
-        return read_folders(folders)
+    search = find_matrices(path)
+    if search.matrices:
+        return read_samples(search, settings)
     if (path / "summary.json").exists():
         raise InputError(f"{path} is a run's folder, not an input; use `wellspec status` or `wellspec report` on it.")
     entries = sorted(entry.name for entry in path.iterdir())
-    raise InputError(f"{path} is neither AnnData Zarr nor a Cell Ranger matrix folder: it holds {listing(entries, 6)}.")
+    raise InputError(
+        f"{path} is neither AnnData Zarr nor the output of Cell Ranger, STARsolo or Parse: "
+        f"it holds {listing(entries, 6)}."
+    )
 
 
 def _open_file(path: Path, settings: Settings, barcodes: Collection[str]) -> Source:
     if is_hdf5(path):
-        if cell_ranger_group := h5_matrix_group(path):
-            return read_h5(path, cell_ranger_group)
+        if h5_matrix_group(path):
+            return read_samples(single_h5(path), settings)
+        if is_loom(path):
+            return read_loom(path, settings)
         return read_anndata(path, settings)
 
     suffix = path.suffix.lower()
@@ -89,8 +99,9 @@ def open_input(data: object, settings: Settings) -> tuple[Source, list[str]]:
         with reading(data):
             source = _open_path(Path(data).expanduser().resolve(), settings, barcodes)
     else:
-        source = from_memory(data)
+        source = from_memory(data, settings)
     source.obs.columns = source.obs.columns.astype(str)
+    source.warnings += unmarked_feature_warnings(source.var)
 
     if calls is None:
         return source, list(source.obs.columns)

@@ -9,7 +9,13 @@ from pathlib import Path
 import numpy as np
 
 from wellspec._config.settings import Settings
+from wellspec._input.column_names import column_keys
 from wellspec._input.formats.delimited_text import Row, TextTable, open_table
+from wellspec._input.formats.table_annotations import (
+    doubtful_gene_warnings,
+    numeric_annotations,
+    with_header_as_annotation,
+)
 from wellspec._input.formats.table_layout import (
     Orientation,
     annotation_keys,
@@ -19,7 +25,7 @@ from wellspec._input.formats.table_layout import (
 )
 from wellspec._input.formats.table_numbers import find_decimal_mark, parse_number
 from wellspec._input.source import BY_CELL, BY_GENE, Decision, Source, Values, dense
-from wellspec.errors import InputError
+from wellspec.errors import InputError, listing
 from wellspec_core import Array
 
 #: An annotation such as 0,25, in the parts before and after its comma.
@@ -83,12 +89,22 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     else:
         orientation = infer_orientation(outline, barcodes, path.name)
 
+    # Only now is it known which side has the genes, and so where numbers could pass for one.
+    gene_side = outline.column_annotations if orientation.genes_in == "columns" else outline.row_annotations
+    not_genes = numeric_annotations(list(gene_side.index))
+    if not_genes:
+        annotations |= column_keys(not_genes)
+        columns = classify_columns(table, annotations)
+        outline = outline_table(table, columns, annotations)
+
     if orientation.genes_in == "columns":
         axis = BY_CELL
         obs, var = outline.row_annotations, outline.column_annotations
     else:
         axis = BY_GENE
         obs, var = outline.column_annotations, outline.row_annotations
+        if columns.row_names is not None:
+            obs = with_header_as_annotation(obs, corner=table.header[columns.row_names])
     if decimal_mark == ",":
         obs = obs.replace(_NUMBER_WITH_DECIMAL_COMMA, r"\1.\2", regex=True)
 
@@ -98,4 +114,7 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
         Decision("text", f"{table.describe()}, decimal mark {decimal_mark!r}", flag="--encoding, --decimal"),
         Decision("layout", f"genes in {orientation.genes_in}", orientation.evidence, "--genes-in"),
     ]
-    return Source("text table", obs, var, {"X": values}, [path], decisions)
+    if not_genes:
+        decisions.append(Decision("not genes", listing(not_genes), "numbers, but named as annotations"))
+    warnings = doubtful_gene_warnings(list(var.index))
+    return Source("text table", obs, var, {"X": values}, [path], decisions, warnings=warnings)

@@ -1,68 +1,27 @@
-"""Which guides each cell carries: from a file of calls, or from guide counts."""
+"""Join a file of guide calls, as `--labels` names it, to the cells."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from pathlib import Path
 
 import pandas as pd
-from scipy import sparse
 
 from wellspec._config.settings import Settings
 from wellspec._input.column_names import BATCH_COLUMNS, LABEL_COLUMNS, column_key, column_keys
-from wellspec._input.formats.delimited_text import open_table
-from wellspec._input.source import BY_GENE, Decision, Source, Values
+from wellspec._input.formats.delimited_text import read_frame
+from wellspec._input.source import Decision, Source
 from wellspec.errors import InputError, listing
 
-#: Cell Ranger's name for the column of calls.
-GUIDE_CALL_COLUMN = "feature_call"
-# Ambient guide RNA leaves a few UMIs in most droplets, and more where the cell's true guide has many.
-_LEAST_UMIS = 3
-_LEAST_SHARE_OF_TOP_GUIDE = 0.2
-#: Guide counts are dense only a piece at a time: 32 MB of float32.
-_PIECE_VALUES = 2**23
 #: A field of numbers only, such as Cell Ranger's UMIs per guide: 31|7.
 _NUMBERS_ONLY = r"[-+\d.,|eE]*"
 #: Tools differ on whether they keep this suffix of Cell Ranger's barcodes.
 _BARCODE_SUFFIX = "-1"
 
 
-def _sparse_counts(counts: Values) -> sparse.csr_matrix:
-    step = max(_PIECE_VALUES // counts.line_length, 1)
-    bounds = [(start, min(start + step, counts.line_count)) for start in range(0, counts.line_count, step)]
-    pieces = [sparse.csr_matrix(piece) for piece in counts.pieces(bounds)]
-    if counts.axis == BY_GENE:
-        return sparse.hstack(pieces, "csr")
-    return sparse.vstack(pieces, "csr")
-
-
-def call_guides(counts: Values, names: list[str]) -> list[str]:
-    """Each cell's guides, joined by '|'."""
-    matrix = _sparse_counts(counts)
-    # A matrix of zeros and ones holds calls that were already made.
-    least_umis = 1 if matrix.max() <= 1 else _LEAST_UMIS
-    calls = []
-    for start, stop in pairwise(matrix.indptr):
-        umis = matrix.data[start:stop]
-        guides = matrix.indices[start:stop]
-        top_umis = umis.max(initial=0)
-        is_called = (umis >= least_umis) & (umis >= _LEAST_SHARE_OF_TOP_GUIDE * top_umis)
-        calls.append("|".join(names[guide] for guide in sorted(guides[is_called])))
-    return calls
-
-
-def guide_call_decision(guides: int) -> Decision:
-    """How `call_guides` works, for the record."""
-    rule = f"at least {_LEAST_UMIS} UMIs and {_LEAST_SHARE_OF_TOP_GUIDE:.0%} of the cell's top guide"
-    return Decision("guides", f"called from {guides:,} guide features into {GUIDE_CALL_COLUMN!r}", rule, "--labels")
-
-
 def read_calls(path: Path, encoding: str | None) -> pd.DataFrame:
     """A table of calls, as text."""
     if not path.is_file():
         raise InputError(f"--labels {path} does not exist or is not a file.")
-    table = open_table(path, encoding)
-    calls = pd.DataFrame([row.fields for row in table.rows()], columns=list(table.header), dtype=object)
-    return calls.loc[:, ~calls.columns.duplicated()]
+    return read_frame(path, encoding)
 
 
 def possible_barcodes(calls: pd.DataFrame) -> set[str]:
@@ -137,7 +96,5 @@ def join_calls(source: Source, calls: pd.DataFrame, settings: Settings) -> list[
 
     unmatched_barcodes = match.of_calls.nunique() - match.matched_cells
     evidence = f"{match.matched_cells:,} of {len(cells):,} cells have a row; {unmatched_barcodes:,} barcodes match none"
-    # The file's calls replace any that were made from the input's guide counts.
-    source.decisions = [decision for decision in source.decisions if decision.topic != "guides"]
     source.decisions.append(Decision("guides", f"joined from {file_name} by {match.column!r}", evidence, "--labels"))
     return label_columns

@@ -10,10 +10,9 @@ import numpy as np
 import zarr
 from scipy import sparse
 
-from wellspec._input.source import BY_CELL, BY_GENE, NUMERIC_KINDS, Values, dense
+from wellspec._input.source import BY_CELL, BY_GENE, NUMERIC_KINDS, RandomAccess, dense
 from wellspec._storage.hdf5 import open_hdf5
 from wellspec._storage.zarr_files import RetryingStore
-from wellspec_core import Array
 
 #: A group or an array of h5py or Zarr, which behave alike but share no type.
 Node = Any
@@ -35,26 +34,25 @@ def is_array(node: Node) -> bool:
 
 
 @dataclass
-class StoredValues(Values):
-    """The matrix at `location` in the file. `feature_mask` selects the genes of one that is stored by cell."""
+class StoredValues(RandomAccess):
+    """The matrix at `location` in the file."""
 
     path: Path
     location: str
     shape: tuple[int, int]
     axis: int = BY_CELL
-    feature_mask: Array | None = None
 
     def identity(self) -> str:
         return self.location
 
-    def pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
+    def _stored_lines(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Any]:
         with open_root(self.path) as root:
             node = root[self.location]
             for start, stop in bounds:
                 if is_array(node):
-                    yield dense(node[start:stop])
+                    yield node[start:stop]
                 else:
-                    yield self._cells_by_genes(self._sparse_lines(node, start, stop))
+                    yield self._sparse_lines(node, start, stop)
 
     def _sparse_lines(self, group: Node, start: int, stop: int) -> sparse.csr_matrix:
         # AnnData's `sparse_dataset` cannot open Cell Ranger's groups, or values that are float16 or big-endian.
@@ -63,12 +61,10 @@ class StoredValues(Values):
         values = dense(group["data"][entries])
         indices = group["indices"][entries]
 
-        stored_length = self.line_length if self.feature_mask is None else len(self.feature_mask)
+        stored_length = self.stored_shape[1 - self.axis]
         lines = sparse.csr_matrix((values, indices, pointers - pointers[0]), shape=(stop - start, stored_length))
         lines.check_format()  # SciPy trusts the indices, and a damaged file could make it write anywhere.
-        if self.feature_mask is None:
-            return lines
-        return lines[:, self.feature_mask]
+        return lines
 
 
 def stored_values(path: Path, node: Node) -> StoredValues | None:

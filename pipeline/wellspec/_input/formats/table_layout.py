@@ -150,7 +150,8 @@ def outline_table(table: TextTable, columns: ColumnLayout, annotations: set[str]
         fields = [row.fields[column] for column in columns.numbers]
         name = str(len(row_names)) if columns.row_names is None else row.fields[columns.row_names]
         if _is_annotation_row(name, fields, annotations):
-            annotation_rows[name] = fields
+            if any(fields):
+                annotation_rows[name] = fields
             annotation_lines.add(row.line)
             continue
         if column_key(name) in _TOTAL_NAMES or not any(fields):

@@ -67,7 +67,7 @@ def find_decimal_mark(numbers: Collection[str], table: TextTable) -> str:
     if not ambiguous_numbers:
         return "."
     # Software that separates fields with commas writes decimals with points.
-    if table.separator == "," and "." in ambiguous_numbers[0]:
+    if table.separator == "," and all("." in number for number in ambiguous_numbers):
         return "."
     raise InputError(
         f"In {table.path.name}, {min(ambiguous_numbers)} could be a decimal or have a thousands separator; "

@@ -1,0 +1,1 @@
+"""The output folders of Cell Ranger, STARsolo and Parse."""
