@@ -6,6 +6,8 @@ from scipy import sparse
 
 from wellspec import InputError
 from wellspec._config.settings import Settings
+from wellspec._input.formats.delimited_text import TextTable
+from wellspec._input.formats.table_numbers import find_decimal_mark
 from wellspec._input.interpret import interpret
 
 OBSERVATIONAL = Settings(observational=True)
@@ -62,3 +64,34 @@ def test_a_repeated_gene_never_takes_the_name_of_another():
     adata = anndata.AnnData(np.ones((30, 4)))
     adata.var_names = ["A", "A", "A-1", "A"]
     assert interpret(adata, OBSERVATIONAL).genes.names == ["A", "A-2", "A-1", "A-3"]
+
+
+@pytest.mark.parametrize(
+    ("banner", "entry", "message"),
+    [
+        ("coordinate integer symmetric", "2 1 5", "stored as 'symmetric'"),
+        ("coordinate pattern general", "2 1", "stored as 'pattern'"),
+        ("coordinate integer general", "0 1 5", "row 0, column 1"),
+        ("coordinate integer general", "1 31 5", "row 1, column 31"),
+        ("coordinate integer general", "4294967297 1 5", "row 4294967297"),
+        ("coordinate integer general", "1 1 1 500", "not a row, a column and a value"),
+        ("coordinate integer general", "1 1 5\n2 1", "cannot be read"),
+    ],
+)
+def test_a_matrix_market_file_that_would_be_misread_is_refused(banner, entry, message, tmp_path):
+    write_folder(tmp_path, 1)
+    (tmp_path / "matrix.mtx").write_text(f"%%MatrixMarket matrix {banner}\n2 30 {len(entry.splitlines())}\n{entry}\n")
+    with pytest.raises(InputError, match=message):
+        interpret(tmp_path, OBSERVATIONAL)
+
+
+def test_a_matrix_market_file_with_cells_in_rows_is_turned(tmp_path):
+    write_folder(tmp_path, 1)
+    (tmp_path / "matrix.mtx").write_text("%%MatrixMarket matrix coordinate integer general\n30 2 1\n1 2 7\n")
+    assert first_cells(tmp_path, 2).tolist() == [[0, 7], [0, 0]]
+
+
+@pytest.mark.parametrize("numbers", [["1.234", "1,234"], ["1,234", "1.234"]])
+def test_the_decimal_mark_does_not_depend_on_the_order_of_the_numbers(numbers, tmp_path):
+    with pytest.raises(InputError, match="--decimal"):
+        find_decimal_mark(numbers, TextTable(tmp_path / "in.csv", "utf-8", ","))

@@ -7,7 +7,8 @@ import pandas as pd
 
 from wellspec._input.formats.features import EXPRESSION_TYPE, TYPE_COLUMN, Features
 from wellspec._input.formats.stored_matrix import StoredValues
-from wellspec._storage.hdf5 import open_hdf5
+from wellspec._storage.hdf5 import is_hdf5, open_hdf5
+from wellspec.errors import InputError
 from wellspec_core import Array
 
 
@@ -30,7 +31,9 @@ def _read_strings(group: h5py.Group, *names: str, default: str = "") -> Array | 
 
 def read_h5(path: Path) -> Features:
     """The file's cells and all its features, with the guides' targets where it keeps them."""
-    location = str(h5_matrix_group(path))
+    location = h5_matrix_group(path) if is_hdf5(path) else None
+    if location is None:
+        raise InputError(f"{path} is not an HDF5 file, despite its name; copy or download it again.")
     with open_hdf5(path) as file:
         group = file[location]
         columns = {
