@@ -1,17 +1,52 @@
 """The JIT policy: kernels are single-threaded, release the GIL and are cached wherever a folder allows it."""
 
+import hashlib
 import os
+import pickle
 import stat
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 # Reordered sums and fused multiply-adds let loops vectorise. Kernels that decide ties must not use them.
 _APPROXIMATE = {"reassoc", "contract", "nsz", "nnan", "ninf", "arcp"}
 _OWNER_ONLY = stat.S_IRWXU
 _GROUP_AND_OTHERS = stat.S_IRWXG | stat.S_IRWXO
+_UNREADABLE = (OSError, EOFError, pickle.UnpicklingError)
+_TAG_LENGTH = 16  # 64 bits tell a kernel's few variants apart, and keep file names short
+
+
+class _KernelCache(FunctionCache):
+    """A cache that many machines can share, and whose failure costs only the time to compile.
+
+    Numba numbers a kernel's variants in one index, with no lock. Two processes that compile at once both take
+    number 1, and the index of one can end up naming the machine code of the other. Here no variants share a file.
+    """
+
+    def _turn_to(self, signature: Any, codegen: Any) -> None:
+        source_stamp = self._impl.locator.get_source_stamp()
+        processor = codegen.magic_tuple()
+        variant = repr((str(signature), processor, source_stamp, numba.__version__))
+        tag = hashlib.sha256(variant.encode()).hexdigest()[:_TAG_LENGTH]
+        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}-{tag}", source_stamp)
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            self._turn_to(sig, target_context.codegen())
+            return super().load_overload(sig, target_context)
+        except _UNREADABLE:
+            with suppress(OSError):
+                self.flush()  # Saving reads the index first, so a damaged one has to go.
+            return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(*_UNREADABLE):  # As when the home folder's quota is used up.
+            self._turn_to(sig, data.codegen)
+            super().save_overload(sig, data)
 
 
 def _private_cache_folder() -> str:
@@ -25,20 +60,24 @@ def _private_cache_folder() -> str:
     return folder
 
 
-def _compile(function: Callable[..., Any], **options: Any) -> Any:
-    options |= {"nogil": True, "error_model": "numpy"}
+def _cache_for(function: Callable[..., Any]) -> _KernelCache:
     try:
-        return numba.njit(cache=True, **options)(function)
+        return _KernelCache(function)
     except RuntimeError:  # Neither the install nor the home folder is writable.
         config: Any = numba.config
         usual_folder = config.CACHE_DIR
         try:
             config.CACHE_DIR = _private_cache_folder()
-            return numba.njit(cache=True, **options)(function)
-        except (OSError, RuntimeError):
-            return numba.njit(**options)(function)
+            return _KernelCache(function)
         finally:
             config.CACHE_DIR = usual_folder
+
+
+def _compile(function: Callable[..., Any], **options: Any) -> Any:
+    kernel: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(OSError, RuntimeError):  # With nowhere to write, every process compiles for itself.
+        kernel._cache = _cache_for(function)  # What `cache=True` does, with numba's own class.
+    return kernel
 
 
 def exact_kernel(function: Callable[..., Any]) -> Any:
