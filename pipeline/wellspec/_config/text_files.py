@@ -6,6 +6,7 @@ import io
 from pathlib import Path
 from typing import TextIO
 
+from wellspec._storage.reader import open_bytes
 from wellspec.errors import InputError
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -21,12 +22,23 @@ _GZIP_SIGNATURE = b"\x1f\x8b"
 _SAMPLE_BYTES = 4096
 
 
-def _open_bytes(path: Path) -> gzip.GzipFile | io.BufferedReader:
-    with open(path, "rb") as file:
-        signature = file.read(len(_GZIP_SIGNATURE))
-    if signature == _GZIP_SIGNATURE:
-        return gzip.open(path)
-    return open(path, "rb")
+class _Unzipped(gzip.GzipFile):
+    """Closes the file beneath it, which `GzipFile` does only if it opened that itself."""
+
+    def __init__(self, file: io.BufferedReader) -> None:
+        self._zipped = file
+        super().__init__(fileobj=file, mode="rb")
+
+    def close(self) -> None:
+        with self._zipped:
+            super().close()
+
+
+def _open_unzipped(path: Path) -> gzip.GzipFile | io.BufferedReader:
+    file = open_bytes(path)
+    if file.peek(len(_GZIP_SIGNATURE)).startswith(_GZIP_SIGNATURE):
+        return _Unzipped(file)
+    return file
 
 
 def _evident_encoding(sample: bytes) -> str | None:
@@ -46,11 +58,11 @@ def _evident_encoding(sample: bytes) -> str | None:
 
 def decoded(path: Path, encoding: str | None) -> tuple[TextIO, str]:
     """The file as text, gzipped or not, and its encoding: the one marked or given, else UTF-8."""
-    with _open_bytes(path) as file:
+    with _open_unzipped(path) as file:
         sample = file.read(_SAMPLE_BYTES)
     encoding = _evident_encoding(sample) or encoding or "utf-8"
     try:
         codecs.lookup(encoding)
     except LookupError:
         raise InputError(f"--encoding {encoding!r} is not known; try utf-8, cp1252 or mac-roman.") from None
-    return io.TextIOWrapper(_open_bytes(path), encoding, newline=""), encoding
+    return io.TextIOWrapper(_open_unzipped(path), encoding, newline=""), encoding

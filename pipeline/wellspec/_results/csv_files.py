@@ -1,5 +1,6 @@
 """Write and read the result tables as CSV."""
 
+import io
 import re
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from wellspec._results.columns import TABLES
 from wellspec._results.frames import with_columns
+from wellspec._storage.retry import retried
 
 # What a spreadsheet would run, also behind apostrophes, so that removing one always gives the name back.
 _FORMULA = re.compile(r"^('*[=+\-@\t\r])")
@@ -33,7 +35,7 @@ def read_csv(path: Path) -> pd.DataFrame:
     """
     columns = TABLES[path.stem]
     frame = pd.read_csv(
-        path,
+        io.BytesIO(retried(path.read_bytes)),
         dtype={column.name: column.dtype for column in columns},
         keep_default_na=False,
         na_values={column.name: [""] for column in columns if not column.is_text},

@@ -5,6 +5,7 @@ import shutil
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +14,11 @@ from wellspec._input.interpret import Experiment
 from wellspec._input.source import InMemory, Source, Values
 from wellspec._stages.context import Context
 from wellspec._storage.nodes import Matrix, Records
+from wellspec._storage.reader import open_bytes
+from wellspec._storage.retry import retried
 from wellspec._storage.store import REVISION, Store, content_key
 from wellspec.errors import InputError
+from wellspec_core import Array
 
 _PIECE_VALUES = 2**24  # 64 MB, which one task copies
 _TILE_VALUES = 2**26  # 256 MB: all the cells of the genes that one task handles
@@ -28,6 +32,17 @@ _BYTES_PER_VALUE, _BYTES_PER_COUNT, _BYTES_PER_REAL = 0.05, 1.2, 3.6
 
 #: Some stretches of files, each given by its file and its first byte.
 _Part = list[tuple[Path, int]]
+
+
+class _FileState(NamedTuple):
+    """What changes whenever a file does."""
+
+    path: str
+    size: int
+    inode: int
+    modified_ns: int
+    #: Unlike the modification time it cannot be set back, but `chmod`, `chown` and a new link move it too.
+    changed_ns: int
 
 
 @dataclass(frozen=True)
@@ -49,10 +64,22 @@ def read(context: Context, experiment: Experiment) -> RawValues:
     if isinstance(values, InMemory):
         copy(matrix.missing())
     context.runner.fill_matrix("read", matrix, copy, in_one_task=not values.seekable)
-    if _file_states(experiment.source) != states_before:
+    if _has_changed(context, experiment, states_before, fingerprint):
         context.store.discard(matrix.path)
         raise InputError("The input changed while it was being read; run again once it is complete.")
     return RawValues(matrix, fingerprint)
+
+
+def _has_changed(context: Context, experiment: Experiment, states_before: list[_FileState], fingerprint: str) -> bool:
+    """Might the copy hold other bytes than those of the fingerprint?"""
+    states_after = _file_states(experiment.source)
+    if states_after == states_before:
+        return False
+    for before, after in zip(states_before, states_after, strict=True):
+        if after._replace(changed_ns=before.changed_ns) != before:
+            return True
+    # Only the bytes tell a `chmod` from an edit whose modification time was set back.
+    return _fingerprint(context, experiment.source, experiment.values) != fingerprint
 
 
 def tile_width(cells: int) -> int:
@@ -63,7 +90,7 @@ def tile_width(cells: int) -> int:
 def disk_bytes(experiment: Experiment) -> float:
     """The size of the two compressed copies that a run makes."""
     with reading("The input"):
-        sample = experiment.values.sample()
+        sample = retried(experiment.values.sample)
     nonzero_share = np.count_nonzero(sample) / max(len(sample), 1)
     per_nonzero = _BYTES_PER_COUNT if experiment.is_counts else _BYTES_PER_REAL
     cells, genes = experiment.values.shape
@@ -75,20 +102,20 @@ def _check_disk(experiment: Experiment, matrix: Matrix) -> None:
     if not missing:
         return
     needed = disk_bytes(experiment) * missing / len(matrix.pieces)
-    free = shutil.disk_usage(matrix.path).free
+    free = retried(shutil.disk_usage, matrix.path).free
     if needed > free:
+        cache = matrix.path.parent.resolve()  # It may be a link to another disk than that of --out.
         raise InputError(
-            f"The cache needs about {needed / 1e6:,.0f} MB, but the disk that holds {matrix.path.parents[1]} has "
+            f"The cache needs about {needed / 1e6:,.0f} MB, but the disk that holds {cache} has "
             f"{free / 1e6:,.0f} MB free; free some space or choose another --out."
         )
 
 
-def _file_states(source: Source) -> list[list[str | int]]:
-    """What changes whenever a file does. The change time cannot be set back, unlike the modification time."""
-    states: list[list[str | int]] = []
+def _file_states(source: Source) -> list[_FileState]:
+    states = []
     for path in source.files:
-        status = path.stat()
-        states.append([str(path), status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns])
+        status = retried(path.stat)
+        states.append(_FileState(str(path), status.st_size, status.st_ino, status.st_mtime_ns, status.st_ctime_ns))
     return states
 
 
@@ -97,7 +124,7 @@ def _parts(files: list[Path]) -> list[_Part]:
     parts: list[_Part] = []
     filled = _HASH_BYTES
     for path in files:
-        size = path.stat().st_size
+        size = retried(path.stat).st_size
         for start in range(0, size, _HASH_BYTES):
             if filled >= _HASH_BYTES:
                 parts.append([])
@@ -110,7 +137,7 @@ def _parts(files: list[Path]) -> list[_Part]:
 def _hash_part(parts: list[_Part], part: int) -> str:
     digest = hashlib.sha256()
     for path, start in parts[part]:
-        with reading(path), open(path, "rb") as file:
+        with reading(path), open_bytes(path) as file:
             file.seek(start)
             for _ in range(_HASH_BYTES // _HASH_BLOCK_BYTES):
                 block = file.read(_HASH_BLOCK_BYTES)
@@ -152,12 +179,23 @@ def _layout(store: Store, values: Values, key: str) -> Matrix:
 
 
 def _copy_pieces(values: Values, matrix: Matrix, pieces: list[int]) -> None:
+    """A reader that gives up at a passing error starts again from the piece that it had reached."""
+    remaining = list(pieces)
+
+    def copy_remaining() -> None:
+        blocks = values.pieces([matrix.bounds(piece) for piece in remaining])
+        while remaining:
+            with reading("The input"):
+                block = next(blocks)
+            matrix.write(remaining[0], _without_nan(block))
+            del remaining[0]
+
+    retried(copy_remaining)
+
+
+def _without_nan(block: Array) -> Array:
     """Anything not finite becomes +infinity, since NaN marks a lost chunk."""
-    blocks = values.pieces([matrix.bounds(piece) for piece in pieces])
-    for piece in pieces:
-        with reading("The input"):
-            block = next(blocks)
-        finite = np.isfinite(block)
-        if not finite.all():
-            block = np.where(finite, block, np.float32(np.inf))
-        matrix.write(piece, block)
+    finite = np.isfinite(block)
+    if finite.all():
+        return block
+    return np.where(finite, block, np.float32(np.inf))

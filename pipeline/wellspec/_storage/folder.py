@@ -4,27 +4,27 @@ import json
 import socket
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
-from wellspec._storage.store import Store, write_atomically
+from wellspec._storage.lock import HEARTBEAT_EXPIRY_SECONDS, InUse, locked
+from wellspec._storage.retry import LastingError, exists, names_in, remove, retried
+from wellspec._storage.store import UNFINISHED_PREFIX, Store, write_atomically
 from wellspec.errors import InputError, listing
 
 PROGRESS_FILE = "progress.json"
 #: The state in the progress file until the run ends, and for ever if it is killed.
 RUNNING = "running"
 _LOCK_FILE = "run.lock"
-#: A run saves its progress every second. This leaves room for a slow file system and for clocks that differ.
-_HEARTBEAT_EXPIRY_SECONDS = 60
 
 
 def read_json(path: Path) -> dict[str, Any]:
     """A JSON object, or nothing if the file is absent or is something else."""
     try:
-        content = json.loads(path.read_text(encoding="utf-8"))
+        content = json.loads(retried(path.read_text, encoding="utf-8"))
+    except LastingError:
+        raise
     except (OSError, ValueError):
         return {}
     if not isinstance(content, dict):
@@ -40,7 +40,7 @@ def runs_elsewhere(store: Store) -> bool:
     if progress.get("host") == socket.gethostname():
         return False
     seconds_since_heartbeat = time.time() - progress.get("updated", 0)
-    return seconds_since_heartbeat < _HEARTBEAT_EXPIRY_SECONDS
+    return seconds_since_heartbeat < HEARTBEAT_EXPIRY_SECONDS
 
 
 class Folder:
@@ -59,18 +59,26 @@ class Folder:
         self.store.remember(files=sorted(self._our_files))
         for name, content in files.items():
             write_atomically(self.path / name, content, self.store.path)
+        self._remove_unfinished()
+
+    def _remove_unfinished(self) -> None:
+        """A killed run leaves these among the results if the store is on another disk."""
+        for name in names_in(self.path):
+            pid, _, final_name = name.removeprefix(UNFINISHED_PREFIX).partition("-")
+            if name.startswith(UNFINISHED_PREFIX) and pid.isdigit() and final_name in self._our_files:
+                remove(self.path / name)
 
     def withdraw(self, name: str) -> None:
         """Remove an earlier run's file that this run would leave out of date."""
         if name not in self._our_files:
             return
-        (self.path / name).unlink(missing_ok=True)
+        remove(self.path / name)
         self._our_files.remove(name)
         self.store.remember(files=sorted(self._our_files))
 
     def refuse_foreign(self, names: Sequence[str]) -> None:
         """Stop if writing these would replace a file that wellspec did not write."""
-        existing = [name for name in names if (self.path / name).exists()]
+        existing = [name for name in names if exists(self.path / name)]
         foreign = [name for name in existing if name not in self._our_files]
         if foreign:
             raise InputError(
@@ -90,43 +98,41 @@ def _files_written_earlier(path: Path) -> set[str]:
 
 def _is_foreign(store: Store) -> bool:
     """Does something that wellspec did not make have the store's name? An empty folder is free to use."""
-    if not store.path.exists() or store.facts():
+    if not exists(store.path) or store.facts():
         return False
     for marker in (_LOCK_FILE, PROGRESS_FILE):
-        if (store.path / marker).exists():
+        if exists(store.path / marker):
             return False
-    return store.path.is_file() or any(store.path.iterdir())
+    return retried(store.path.is_file) or bool(names_in(store.path))
 
 
-def _acquire_lock(folder: Folder) -> FileLock:
+def _acquire_lock(folder: Folder, held: ExitStack) -> None:
     store = folder.store
-    in_use = InputError(f"Another wellspec run is working in {folder.path}; wait for it or choose another --out.")
-    lock = FileLock(store.path / _LOCK_FILE, timeout=0)
     try:
-        store.path.mkdir(parents=True, exist_ok=True)
+        retried(store.path.mkdir, parents=True, exist_ok=True)
         if runs_elsewhere(store):
-            raise in_use
-        lock.acquire()
-    except Timeout:
-        raise in_use from None
+            raise InUse
+        held.enter_context(locked(store.path / _LOCK_FILE))
+    except InUse:
+        raise InputError(
+            f"Another wellspec run is working in {folder.path}; wait for it or choose another --out. "
+            f"One that was killed on another machine lets go after {HEARTBEAT_EXPIRY_SECONDS} seconds."
+        ) from None
     except (PermissionError, NotADirectoryError, FileExistsError) as error:
         raise InputError(
             f"Cannot use {folder.path} as the run's folder ({error.strerror}); choose another --out."
         ) from None
-    return lock
 
 
 @contextmanager
 def claim(path: Path, outputs: Sequence[str]) -> Iterator[Folder]:
-    """Work in a folder alone. The lock is the operating system's, so it ends with the process."""
+    """Work in a folder alone. A process that is killed leaves nothing to clear away by hand."""
     our_files = _files_written_earlier(path)
     folder = Folder(path, our_files)
     folder.refuse_foreign(outputs)
     if _is_foreign(folder.store):
         folder.refuse_foreign([folder.store.path.name])
-    lock = _acquire_lock(folder)
-    try:
+    with ExitStack() as held:
+        _acquire_lock(folder, held)
         folder.store.remember(files=sorted(our_files))
         yield folder
-    finally:
-        lock.release()

@@ -1,35 +1,41 @@
-"""The three kinds of node in cache.zarr. No other module knows about Zarr's files.
+"""The three kinds of node in cache.zarr. Nothing outside this package knows about Zarr's files.
 
 A node is a matrix, written a shard at a time; a log of JSON records, written a batch at a time; or one record of
 small arrays. Zarr writes a file under a temporary name and renames it, so a chunk is complete or absent. Every chunk
 carries a checksum, and an absent one reads as NaN, which is never stored.
+
+An error of the file system never removes anything. Only a chunk that was read and is wrong is computed again.
 """
 
 import json
-import os
-import shutil
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from functools import cache
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-import zarr
 from pydantic import TypeAdapter
-from zarr.codecs import BloscCodec, Crc32cCodec
 
+from wellspec._storage.retry import names_in, remove, remove_tree
+from wellspec._storage.zarr_files import (
+    BAD_CONTENT,
+    declare_array,
+    declare_group,
+    group_attributes,
+    open_if_sound,
+    open_to_read,
+    open_to_write,
+    written_chunks,
+)
 from wellspec_core import Array
 
 _T = TypeVar("_T")
-_CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
-_WRITE_EVERYTHING: Any = {"write_empty_chunks": True}
-_FLAT_FILES: Any = {"name": "default", "separator": "."}
 
 
 class DamagedCache(Exception):
-    """Part of the cache was unreadable and has been removed; running the stages again recomputes it."""
+    """Part of the cache is absent or wrong; running the stages again recomputes it."""
 
 
 def count_parts(size: int, step: int) -> int:
@@ -37,39 +43,28 @@ def count_parts(size: int, step: int) -> int:
     return (size + step - 1) // step
 
 
-def _open(path: Path) -> Any:
-    with _damage_removes(path), zarr.config.set({"array.write_empty_chunks": True}):
-        return zarr.open_array(path, mode="r+", zarr_format=3)
+def _damaged(path: Path) -> DamagedCache:
+    return DamagedCache(f"{path.name} in {path.parent.name} was damaged")
 
 
-@contextmanager
-def _damage_removes(path: Path) -> Iterator[None]:
+def _with_second_look(path: Path, read: Callable[[Path], _T]) -> _T:
+    """Read a node, or raise `DamagedCache`."""
+    with suppress(*BAD_CONTENT):
+        return read(path)
+    # NFS remembers that a name was absent, even once another machine has written it, until the folder is listed.
+    names_in(path.parent)
+    names_in(path)
     try:
-        yield
-    except (PermissionError, MemoryError):
-        raise
-    except Exception as error:  # Codecs report a cut or altered file in many ways.
-        if path.is_dir():
-            shutil.rmtree(path, ignore_errors=True)
-        else:
-            path.unlink(missing_ok=True)
-        raise DamagedCache(f"{path.name} in {path.parent.name} was damaged ({type(error).__name__})") from None
+        return read(path)
+    except BAD_CONTENT as error:
+        raise _damaged(path) from error
 
 
-def _create(path: Path, **layout: Any) -> Any:
-    return zarr.create_array(
-        path, compressors=_CODECS, chunk_key_encoding=_FLAT_FILES, overwrite=True, config=_WRITE_EVERYTHING, **layout
-    )
-
-
-def _written(path: Path) -> list[tuple[int, ...]]:
-    """The indices of the chunks that have a file, such as (3, 0) for c.3.0."""
-    indices = []
-    for name in os.listdir(path):
-        prefix, *numbers = name.split(".")
-        if prefix == "c" and all(number.isdigit() for number in numbers):
-            indices.append(tuple(int(number) for number in numbers))
-    return indices
+def _whole(array: Any, selection: Any) -> Array:
+    values = array[selection]
+    if np.isnan(values).any():
+        raise FileNotFoundError("a chunk is absent")
+    return values
 
 
 @dataclass(frozen=True)
@@ -95,32 +90,49 @@ class Matrix:
 
     def missing(self) -> list[int]:
         """The pieces still to write. Creates the matrix if need be, so only the run's driver calls it."""
-        if not (self.path / "zarr.json").exists():
-            shard = [count_parts(size, chunk) * chunk for size, chunk in zip(self.shape, self.chunks, strict=True)]
-            shard[self.axis] = self.step
-            _create(self.path, shape=self.shape, chunks=self.chunks, shards=shard, dtype="float32", fill_value=np.nan)
-        written = {index[self.axis] for index in _written(self.path)}
+        shard = [count_parts(size, chunk) * chunk for size, chunk in zip(self.shape, self.chunks, strict=True)]
+        shard[self.axis] = self.step
+        array = open_if_sound(self.path)
+        if array is not None and (array.shape, array.chunks, array.shards) != (self.shape, self.chunks, tuple(shard)):
+            # Pieces that were cut in another way cannot be used.
+            remove_tree(self.path)
+        # Written afresh, which mends any damage to the metadata and leaves the pieces.
+        declare_array(self.path, shape=self.shape, chunks=self.chunks, shards=shard, dtype="float32", fill_value=np.nan)
+        written = {index[self.axis] for index in written_chunks(self.path)}
         return [piece for piece in self.pieces if piece not in written]
 
     def write(self, piece: int, values: Array) -> None:
         """Store a piece, which must hold no NaN."""
         span = slice(*self.bounds(piece))
-        _open(self.path)[(slice(None), span) if self.axis else span] = values
+        array = _with_second_look(self.path, open_to_write)
+        array[(slice(None), span) if self.axis else span] = values
 
     def read(self, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
         """A rectangle of the matrix."""
-        array = _open(self.path)
+        array = _with_second_look(self.path, open_to_read)
         wanted = [rows, columns]
         first, last = wanted[self.axis]
         parts = []
         for piece in range(first // self.step, count_parts(last, self.step)):
             start, stop = self.bounds(piece)
             wanted[self.axis] = max(start, first), min(stop, last)
-            with _damage_removes(self._file(piece)):
-                parts.append(array[slice(*wanted[0]), slice(*wanted[1])])
-                if np.isnan(parts[-1]).any():
-                    raise FileNotFoundError
+            selection = slice(*wanted[0]), slice(*wanted[1])
+            parts.append(self._read_from_piece(array, piece, selection))
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=self.axis)
+
+    def _read_from_piece(self, array: Any, piece: int, selection: tuple[slice, slice]) -> Array:
+        """A piece that is wrong at two readings is removed, so that `missing` lists it."""
+        with suppress(*BAD_CONTENT):
+            return _whole(array, selection)
+        file = self._file(piece)
+        # If this machine does not see the file, it may still be there and sound.
+        if file.name not in names_in(self.path):
+            raise _damaged(file)
+        try:
+            return _whole(array, selection)
+        except BAD_CONTENT as error:
+            remove(file)
+            raise _damaged(file) from error
 
 
 @cache
@@ -145,7 +157,8 @@ class Records(Generic[_T]):
         if records:
             first = min(records)
             text = json.dumps(list(records.items()), default=asdict)
-            _open(self.path)[first : first + 1] = np.array([text], dtype=object)
+            array = _with_second_look(self.path, open_to_write)
+            array[first : first + 1] = np.array([text], dtype=object)
 
     def _decode(self, text: str) -> list[tuple[int, _T]]:
         batch = []
@@ -156,14 +169,13 @@ class Records(Generic[_T]):
 
     def __iter__(self) -> Iterator[tuple[int, _T]]:
         """The stored items and their records. Damaged batches count as absent, and reading changes nothing."""
-        try:
-            array: Any = zarr.open_array(self.path, mode="r", zarr_format=3)
-        except (OSError, ValueError, KeyError, TypeError):
+        array = open_if_sound(self.path)
+        if array is None:
             return
-        for (first,) in sorted(_written(self.path)):
+        for (first,) in written_chunks(self.path):
             try:
                 batch = self._decode(array[first : first + 1][0])
-            except Exception:  # The item it is filed under is then recomputed, which replaces the file.
+            except BAD_CONTENT:  # The item it is filed under is then recomputed, which replaces the file.
                 continue
             yield from batch
 
@@ -176,9 +188,9 @@ class Records(Generic[_T]):
 
     def missing(self, items: list[int]) -> list[int]:
         """Which of the items have no record. Creates the log if need be, so only the run's driver calls it."""
+        # Written afresh, which mends any damage to the metadata and leaves the batches.
+        declare_array(self.path, shape=(self.size,), chunks=(1,), dtype=str, fill_value="")
         done = {item for item, _ in self}
-        if not done:
-            _create(self.path, shape=(self.size,), chunks=(1,), dtype=str, fill_value="")
         return [item for item in items if item not in done]
 
 
@@ -195,20 +207,23 @@ class Shared(Generic[_T]):
         arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
         facts = {name: value for name, value in content.items() if name not in arrays}
         layouts = {name: [values.shape, values.dtype.str] for name, values in arrays.items()}
-        zarr.create_group(self.path, overwrite=True, attributes={"facts": facts, "arrays": layouts})
+        declare_group(self.path, {"facts": facts, "arrays": layouts})
         for name, values in arrays.items():
             if values.size:
-                shape = values.shape
-                _create(self.path / name, shape=shape, chunks=shape, dtype="f8", fill_value=np.nan)[...] = values
+                declare_array(self.path / name, shape=values.shape, chunks=values.shape, dtype="f8", fill_value=np.nan)
+                open_to_write(self.path / name)[...] = values
 
     def read(self) -> _T:
         """The record."""
-        with _damage_removes(self.path):
-            attributes: Any = zarr.open_group(self.path, mode="r").attrs
-            content = dict(attributes["facts"])
-            for name, (shape, dtype) in attributes["arrays"].items():
-                values = _open(self.path / name)[...] if np.prod(shape) else np.empty(shape)
-                if np.isnan(values).any():
-                    raise FileNotFoundError
-                content[name] = values.astype(dtype)
-            return self.kind(**content)
+        return _with_second_look(self.path, self._read)
+
+    def _read(self, path: Path) -> _T:
+        attributes = group_attributes(path)
+        content = dict(attributes["facts"])
+        for name, (shape, dtype) in attributes["arrays"].items():
+            if np.prod(shape):
+                values = _whole(open_to_read(path / name), ...)
+            else:
+                values = np.empty(shape)
+            content[name] = values.astype(dtype)
+        return self.kind(**content)

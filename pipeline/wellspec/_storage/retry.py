@@ -4,6 +4,7 @@ import asyncio
 import errno
 import os
 import random
+import shutil
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
@@ -103,3 +104,13 @@ def names_in(folder: Path) -> list[str]:
 def remove(path: Path) -> None:
     """Remove a file, if it is there."""
     retried(path.unlink, missing_ok=True)
+
+
+def remove_tree(folder: Path) -> None:
+    """Remove a folder and all that it holds, if it is there."""
+
+    def remove_what_is_left() -> None:
+        if exists(folder):
+            shutil.rmtree(folder)
+
+    retried(remove_what_is_left)

@@ -4,7 +4,6 @@ import errno
 import hashlib
 import json
 import os
-import shutil
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from wellspec._storage.retry import exists, names_in, remove, retried
+from wellspec._storage.retry import names_in, remove, remove_tree, retried
 from wellspec.errors import InputError
 
 FORMAT_VERSION = 1
@@ -68,7 +67,7 @@ class Store:
 
     def discard(self, node: Path) -> None:
         """Remove a node, or raise."""
-        retried(_remove_tree, node)
+        remove_tree(node)
 
     def keep_only(self, *nodes: Path) -> None:
         """Remove older nodes of the same kinds, and the temporary files of killed writers."""
@@ -89,11 +88,6 @@ def _kind_of(node: Path) -> str:
 
 def _partial_files(node: Path) -> list[Path]:
     return list(node.glob("**/*.partial"))
-
-
-def _remove_tree(folder: Path) -> None:
-    if exists(folder):
-        shutil.rmtree(folder)
 
 
 def _write_and_rename(path: Path, content: str | Callable[[Path], Any], scratch: Path) -> None:

@@ -1,10 +1,21 @@
-"""Zarr's access to a folder, with each file's read or write retried by itself."""
+"""Zarr's files, with each read or write retried by itself, and what counts as damage to them."""
 
+from pathlib import Path
 from typing import Any
 
-from zarr.storage import LocalStore
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.storage import LocalStore, MemoryStore
 
-from wellspec._storage.retry import retried_async
+from wellspec._storage.retry import names_in, retried, retried_async
+from wellspec._storage.store import write_atomically
+
+METADATA_FILE = "zarr.json"
+#: What Zarr, JSON and pydantic raise on content that is absent or wrong. Checksums are tested before decompression.
+#: Any other error, of the disk or the process, says nothing about the content.
+BAD_CONTENT = (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError)
+_CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
+_FLAT_FILES: Any = {"name": "default", "separator": "."}
 
 
 class RetryingStore(LocalStore):
@@ -21,3 +32,56 @@ class RetryingStore(LocalStore):
 
     async def exists(self, key: str) -> bool:
         return await retried_async(super().exists, key)
+
+
+def open_to_read(path: Path) -> Any:
+    """An array that exists."""
+    return zarr.open_array(RetryingStore(path, read_only=True), mode="r", zarr_format=3)
+
+
+def open_to_write(path: Path) -> Any:
+    """An array that exists. Even a chunk of nothing but the fill value gets a file."""
+    with zarr.config.set({"array.write_empty_chunks": True}):
+        return zarr.open_array(RetryingStore(path), mode="r+", zarr_format=3)
+
+
+def open_if_sound(path: Path) -> Any:
+    """An array to read, or None if its metadata is absent or damaged."""
+    try:
+        return open_to_read(path)
+    except BAD_CONTENT:
+        return None
+
+
+def group_attributes(path: Path) -> Any:
+    """The attributes of a group that exists."""
+    return zarr.open_group(RetryingStore(path, read_only=True), mode="r", zarr_format=3).attrs
+
+
+def _save_metadata(path: Path, files: dict[str, Any]) -> None:
+    retried(path.mkdir, parents=True, exist_ok=True)
+    write_atomically(path / METADATA_FILE, files[METADATA_FILE].to_bytes().decode())
+
+
+def declare_array(path: Path, **layout: Any) -> None:
+    """Write an array's metadata and leave its chunks. Zarr's own way to replace metadata deletes them."""
+    files: dict[str, Any] = {}
+    zarr.create_array(MemoryStore(files), compressors=_CODECS, chunk_key_encoding=_FLAT_FILES, **layout)
+    _save_metadata(path, files)
+
+
+def declare_group(path: Path, attributes: dict[str, Any]) -> None:
+    """Write a group's metadata and leave its members."""
+    files: dict[str, Any] = {}
+    zarr.create_group(MemoryStore(files), attributes=attributes)
+    _save_metadata(path, files)
+
+
+def written_chunks(path: Path) -> list[tuple[int, ...]]:
+    """The indices of the chunks that have a file, such as (3, 0) for c.3.0."""
+    indices = []
+    for name in names_in(path):
+        prefix, *numbers = name.split(".")
+        if prefix == "c" and all(number.isdigit() for number in numbers):
+            indices.append(tuple(int(number) for number in numbers))
+    return sorted(indices)

@@ -54,15 +54,21 @@ def test_a_changed_input_is_never_served_an_old_result(small, screen, tmp_path):
 
 
 @pytest.mark.parametrize("damage", ["cut", "flip", "remove", "metadata"])
-def test_damage_anywhere_is_recomputed(small_file, screen, finished, out, damage):
+def test_damage_anywhere_is_mended(small_file, screen, finished, out, damage):
+    sound_records = {}
     for node in (out / "cache.zarr").glob("*-*/"):
         for file in [node / "zarr.json"] if damage == "metadata" else sorted(node.glob("c.*"))[:1]:
             content = file.read_bytes()
+            if node.name.startswith(("blankets-", "select-", "validate-")):
+                sound_records[file] = content
             flipped = content[:20] + bytes([content[20] ^ 1]) + content[21:]
             file.unlink() if damage == "remove" else file.write_bytes(flipped if damage == "flip" else content[:-9])
     screen(small_file, out, null_check=True)
     assert tables(out) == tables(finished)
-    assert {"blankets", "select", "validate"} <= set(computed(out))
+    assert len(sound_records) >= 3
+    assert {file: file.read_bytes() for file in sound_records} == sound_records
+    if damage == "metadata":
+        assert computed(out) == {}
 
 
 def test_the_cache_is_zarr_and_a_newer_format_is_refused(small_file, out, refusal):
