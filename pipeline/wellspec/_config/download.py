@@ -1,26 +1,31 @@
 """Downloads of public data sets, which resume and are checked before they get their name."""
 
 import codecs
+import hashlib
 import shutil
 import sys
 import time
+from email.utils import mktime_tz, parsedate_tz
 from http import HTTPStatus
 from pathlib import Path
 
-import pooch
 import requests
-from filelock import FileLock, Timeout
 from rich.console import Console
 from rich.progress import BarColumn, DownloadColumn, Progress, TimeRemainingColumn
 
 from wellspec import __version__
 from wellspec._config.manifests import Manifest, load_manifest
-from wellspec.errors import InputError, RunError, one_line
+from wellspec._storage.lock import InUse, locked
+from wellspec._storage.reader import open_bytes
+from wellspec._storage.retry import exists, remove, retried, status_of
+from wellspec.errors import InputError, RunError, one_line, printable
 
 #: Failures in a row that bring no new bytes. A download that keeps advancing is never given up.
 _MOST_FAILURES = 5
 #: The pause before a retry. It doubles with each failure in a row, to give the server time.
 _FIRST_PAUSE_SECONDS = 0.5
+#: A server that asks for a longer wait than this is left for the user to come back to.
+_LONGEST_WAIT_SECONDS = 600
 #: A server that is silent for this long has dropped the connection.
 _TIMEOUT_SECONDS = 60
 #: Small, since a block that is cut short is lost.
@@ -31,41 +36,66 @@ _WEB_PAGE_OPENINGS = (b"<!doctype", b"<html", b"<?xml", b"<head")
 
 
 def _size_so_far(partial: Path) -> int:
-    if not partial.exists():
+    status = status_of(partial)
+    if status is None:
         return 0
-    return partial.stat().st_size
+    return status.st_size
 
 
 def _is_web_page(path: Path) -> bool:
     """Servers send a page to log in or to report an error as if it were the file."""
-    with open(path, "rb") as file:
+    with open_bytes(path) as file:
         sample = file.read(_SAMPLE_BYTES)
     opening = sample.lstrip(codecs.BOM_UTF8 + b" \t\r\n").lower()
     return opening.startswith(_WEB_PAGE_OPENINGS)
 
 
+def _md5(path: Path) -> str:
+    with open_bytes(path) as file:
+        return hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+
+
 def _fault(path: Path, manifest: Manifest) -> str | None:
     """What is wrong with a complete file, if anything."""
-    size = path.stat().st_size
+    size = retried(path.stat).st_size
     if size == 0:
         return "is empty"
     if _is_web_page(path):
         return "is a web page, not the data"
     if manifest.bytes is not None and size != manifest.bytes:
         return f"has {size:,} bytes instead of {manifest.bytes:,}"
-    if manifest.md5 is not None and pooch.file_hash(str(path), "md5") != manifest.md5.lower():
+    if manifest.md5 is not None and _md5(path) != manifest.md5.lower():
         return "has the wrong checksum"
     return None
 
 
-def _save_reply(reply: requests.Response, partial: Path, total_bytes: int | None) -> None:
+def _first_byte(reply: requests.Response, saved_bytes: int) -> int:
+    """Where in the file the reply begins. Raises unless it is the file, so that nothing else replaces what we have."""
+    reply.raise_for_status()
+    if reply.status_code not in (HTTPStatus.OK, HTTPStatus.PARTIAL_CONTENT):
+        raise requests.HTTPError(f"the server answered {reply.status_code} instead of sending the file", response=reply)
+    is_html = "html" in reply.headers.get("Content-Type", "")
+    is_empty = reply.headers.get("Content-Length") == "0"
+    if is_html or is_empty:
+        raise requests.HTTPError("the reply is empty or a web page, not the data")
+    if reply.status_code == HTTPStatus.OK:
+        return 0
+    expected_range = f"bytes {saved_bytes}-"
+    if not reply.headers.get("Content-Range", expected_range).startswith(expected_range):
+        raise requests.HTTPError("the reply is another part of the file than was asked for")
+    return saved_bytes
+
+
+def _refuse_other_size(reply: requests.Response, manifest: Manifest) -> None:
+    """A short notice sent as if it were the whole file must not replace hours of download."""
+    length = reply.headers.get("Content-Length", "")
+    if manifest.bytes is not None and length.isdecimal() and int(length) != manifest.bytes:
+        raise requests.HTTPError(f"the reply has {int(length):,} bytes instead of {manifest.bytes:,}")
+
+
+def _save_reply(reply: requests.Response, partial: Path, saved_bytes: int, total_bytes: int | None) -> None:
     """Append the rest of the file, or start again if the server ignored the range and sends all of it."""
-    if reply.status_code == HTTPStatus.PARTIAL_CONTENT:
-        mode = "ab"
-        saved_bytes = _size_so_far(partial)
-    else:
-        mode = "wb"
-        saved_bytes = 0
+    mode = "ab" if saved_bytes > 0 else "wb"
     columns = ("{task.description}", BarColumn(), DownloadColumn(), TimeRemainingColumn())
     with Progress(*columns, console=Console(stderr=True)) as bars, open(partial, mode) as file:
         bar = bars.add_task("download", total=total_bytes, completed=saved_bytes)
@@ -84,12 +114,10 @@ def _request_remainder(manifest: Manifest, partial: Path) -> None:
     with requests.get(manifest.url, headers=headers, stream=True, timeout=_TIMEOUT_SECONDS) as reply:
         if reply.status_code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
             return  # Nothing lies beyond what we have.
-        reply.raise_for_status()
-        is_html = "html" in reply.headers.get("Content-Type", "")
-        is_empty = reply.headers.get("Content-Length") == "0"
-        if is_html or is_empty:
-            raise requests.HTTPError("the reply is empty or a web page, not the data")
-        _save_reply(reply, partial, manifest.bytes)
+        first_byte = _first_byte(reply, saved_bytes)
+        if first_byte < saved_bytes:
+            _refuse_other_size(reply, manifest)
+        _save_reply(reply, partial, first_byte, manifest.bytes)
 
     is_cut_short = manifest.bytes is not None and 0 < _size_so_far(partial) < manifest.bytes
     if is_cut_short and not _is_web_page(partial):
@@ -103,14 +131,32 @@ def _is_worth_retrying(error: requests.RequestException) -> bool:
     if error.response is None:
         return False
     status = error.response.status_code
-    return status >= HTTPStatus.INTERNAL_SERVER_ERROR or status == HTTPStatus.TOO_MANY_REQUESTS
+    # With 202, an archive says that it is still getting the file ready.
+    is_busy = status in (HTTPStatus.ACCEPTED, HTTPStatus.TOO_MANY_REQUESTS)
+    return is_busy or status >= HTTPStatus.INTERNAL_SERVER_ERROR
+
+
+def _requested_wait(error: requests.RequestException) -> float:
+    """The seconds that the server asks for in Retry-After, which holds a number or a date (RFC 9110, 10.2.3)."""
+    if error.response is None:
+        return 0
+    text = error.response.headers.get("Retry-After", "").strip()
+    if text.isdecimal():
+        return float(text)
+    date = parsedate_tz(text)
+    if date is None:
+        return 0
+    try:
+        return mktime_tz(date) - time.time()
+    except (ValueError, OverflowError):
+        return 0
 
 
 def _require_space(manifest: Manifest, partial: Path) -> None:
     if manifest.bytes is None:
         return
     needed_bytes = manifest.bytes - _size_so_far(partial)
-    if needed_bytes > shutil.disk_usage(partial.parent).free:
+    if needed_bytes > retried(shutil.disk_usage, partial.parent).free:
         raise InputError(
             f"{partial.parent} lacks the {needed_bytes / 1e9:.1f} GB needed; free some space or set WELLSPEC_DATA."
         )
@@ -124,7 +170,8 @@ def _download(manifest: Manifest, partial: Path) -> None:
     largest_size = _size_so_far(partial)
     while True:
         try:
-            _request_remainder(manifest, partial)
+            # After a passing error of the disk too, the file's size says where to go on.
+            retried(_request_remainder, manifest, partial)
             break
         except requests.RequestException as error:
             size = _size_so_far(partial)
@@ -136,44 +183,61 @@ def _download(manifest: Manifest, partial: Path) -> None:
                 raise RunError(
                     f"The download failed ({one_line(error)}); run again to resume, or {alternative}."
                 ) from None
-            print(f"Retrying after {one_line(error)}", file=sys.stderr)
-            time.sleep(_FIRST_PAUSE_SECONDS * 2 ** (failures_in_a_row - 1))
+            pause = max(_FIRST_PAUSE_SECONDS * 2 ** (failures_in_a_row - 1), _requested_wait(error))
+            if pause > _LONGEST_WAIT_SECONDS:
+                raise RunError(
+                    f"The server asks for a wait of {pause / 60:,.0f} minutes; run again then to resume, "
+                    f"or {alternative}."
+                ) from None
+            print(printable(f"Retrying in {pause:.1f} s after {one_line(error)}"), file=sys.stderr)
+            time.sleep(pause)
 
     fault = _fault(partial, manifest)
     if fault is not None:
-        partial.unlink()
+        remove(partial)
         raise RunError(f"The download {fault}, so it was discarded; try again, or {alternative}.")
 
 
 def _link_copy(name: str, manifest: Manifest, copy: Path, destination: Path) -> None:
-    fault = _fault(copy, manifest) if copy.is_file() else "is not a file"
+    fault = _fault(copy, manifest) if retried(copy.is_file) else "is not a file"
     if fault is not None:
         raise InputError(f"{copy} {fault}, so it is not {name}; leave out --from to download it.")
-    destination.unlink(missing_ok=True)  # It may be a link to a copy that has moved.
-    destination.symlink_to(copy.resolve())
+    remove(destination)  # It may be a link to a copy that has moved.
+    retried(destination.symlink_to, copy.resolve())
+
+
+def _show_terms(name: str, manifest: Manifest) -> None:
+    """On standard error, since a script may read the path from standard output."""
+    lines = [f"{name}: {manifest.description or manifest.file}"]
+    if manifest.source:
+        lines.append(f"Source: {manifest.source}")
+    lines.append(f"Licence: {manifest.licence or 'not stated in the manifest'}")
+    if manifest.unchecked:
+        lines.append(f"Unchecked: {manifest.unchecked}")
+    print(printable("\n".join(lines)), file=sys.stderr)
 
 
 def fetch(name: str, *, copy: Path | None = None, folder: Path | None = None) -> Path:
     """Download a data set, or check and link the user's own `copy`. Returns where it is."""
     manifest = load_manifest(name)
     destination = manifest.destination(folder)
-    if destination.exists():
+    _show_terms(name, manifest)
+    if exists(destination):
         fault = _fault(destination, manifest)
         if fault is not None:
             raise InputError(f"{destination} exists but {fault}; move it away and fetch again.")
         return destination
 
-    destination.parent.mkdir(parents=True, exist_ok=True)
+    retried(destination.parent.mkdir, parents=True, exist_ok=True)
     if copy is not None:
         _link_copy(name, manifest, copy, destination)
         return destination
 
     partial = destination.with_name(f"{destination.name}.partial")
-    lock = FileLock(destination.with_name(f".{destination.name}.lock"), timeout=0)
     try:
-        with lock:
+        with locked(destination.with_name(f".{destination.name}.lock")):
             _download(manifest, partial)
-            partial.replace(destination)
-    except Timeout:
+            retried(partial.replace, destination)
+    except InUse:
         raise InputError(f"Another wellspec is already fetching {name}; wait for it.") from None
     return destination

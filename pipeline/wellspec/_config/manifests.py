@@ -8,6 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from wellspec._config.settings import validated
 from wellspec._config.toml_files import read_toml, shipped
+from wellspec._storage.retry import exists, retried
 from wellspec.errors import InputError, listing, suggestion
 
 
@@ -41,7 +42,7 @@ def load_manifest(name: str) -> Manifest:
     """A shipped manifest by name, or the user's own file."""
     manifests = shipped_manifests()
     path = manifests.get(name, Path(name))
-    if not path.is_file():
+    if not retried(path.is_file):
         raise InputError(
             f"There is no data set {name!r}{suggestion(name, manifests)}; choose from {listing(manifests)}."
         )
@@ -51,7 +52,7 @@ def load_manifest(name: str) -> Manifest:
 def fetched_path(name: str) -> Path:
     """Where a fetched data set is."""
     path = load_manifest(name).destination()
-    if not path.exists():
+    if not exists(path):
         raise InputError(
             f"The data set {name!r} is not in {path.parent}; run `wellspec fetch {name}`, "
             "with --from FILE if you have a copy."

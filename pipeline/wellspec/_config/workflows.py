@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from wellspec._config.manifests import fetched_path, shipped_manifests
 from wellspec._config.settings import Settings, validated
 from wellspec._config.toml_files import read_toml, shipped
+from wellspec._storage.retry import exists, names_in, retried
 from wellspec.errors import InputError, listing, suggestion
 
 #: The options that may name a file, which in a workflow is looked for beside the workflow.
@@ -39,8 +40,8 @@ class Request:
 def _no_such_input(data: str | Path, workflows: Mapping[str, Path]) -> InputError:
     path = Path(data).expanduser()
     neighbours = []
-    if path.parent.is_dir():
-        neighbours = sorted(entry.name for entry in path.parent.iterdir())
+    if retried(path.parent.is_dir):
+        neighbours = names_in(path.parent)
     hint = suggestion(path.name, [*neighbours, *workflows])
     return InputError(
         f"{str(data)!r} does not exist{hint}: its folder holds {listing(neighbours, _MOST_NEIGHBOURS_LISTED)}, "
@@ -53,12 +54,12 @@ def _find_workflow(data: object) -> Path | None:
     if not isinstance(data, str | Path):
         return None
     path = Path(data).expanduser()
-    if path.is_file():
+    if retried(path.is_file):
         return path if path.suffix.lower() == ".toml" else None
     workflows = shipped("workflows")
     if str(data) in workflows:
         return workflows[str(data)]
-    if not path.exists():
+    if not exists(path):
         raise _no_such_input(data, workflows)
     return None
 
@@ -66,10 +67,13 @@ def _find_workflow(data: object) -> Path | None:
 def _locate(name: str, workflow: Path) -> str:
     """A file that a workflow names: beside the workflow, or a public data set that was fetched."""
     beside_workflow = workflow.parent / Path(name).expanduser()
-    if beside_workflow.exists():
+    if retried(beside_workflow.is_file):
         return str(beside_workflow)
+    # Every data set is a file. A folder of its name is most likely a run's, as after `--out rpe1`.
     if name in shipped_manifests():
         return str(fetched_path(name))
+    if exists(beside_workflow):
+        return str(beside_workflow)
     return name
 
 

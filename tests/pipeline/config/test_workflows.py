@@ -128,3 +128,14 @@ def test_flags_override_a_workflow_and_its_mistakes_are_named(refusal, tmp_path,
     assert "did you mean 'method'" in refusal("inspect", workflow)
     monkeypatch.setenv("WELLSPEC_DATA", str(tmp_path))
     assert "wellspec fetch k562-genome-wide" in refusal("inspect", "k562-genome-wide")
+
+
+def test_a_run_folder_named_after_a_data_set_is_not_taken_for_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("WELLSPEC_DATA", str(tmp_path))
+    (tmp_path / "rpe1.h5ad").touch()
+    (tmp_path / "rpe1").mkdir()
+    workflow = tmp_path / "mine.toml"
+    workflow.write_text('input = "rpe1"')
+    assert resolve(workflow, {}).data == str(tmp_path / "rpe1.h5ad")
+    workflow.write_text('input = "./rpe1"')
+    assert resolve(workflow, {}).data == str(tmp_path / "rpe1")
