@@ -2,11 +2,14 @@
 
 from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor
 from wellspec_core._assess import METHODS, assess
+from wellspec_core._calibrated.counts.reach import cells_needed, reliability_of
 from wellspec_core._calibrated.expression import adjusted_expression, log_scale
+from wellspec_core._calibrated.null_data import without_edges
+from wellspec_core._calibrated.stepwise import StepwiseSearch
 from wellspec_core._checks import Array
 from wellspec_core._counterfactuals import Counterfactual, EffectCurve, FittedTarget, fit_target
 from wellspec_core._dependence.codec import codec
-from wellspec_core._dependence.foci import FociResult, foci, markov_blankets
+from wellspec_core._dependence.foci import Candidates, FociResult, foci, markov_blankets
 from wellspec_core._dependence.hsic import HsicResult, hsic_test
 from wellspec_core._dependence.shortlist import Shortlister
 from wellspec_core._interventions.effects import (
@@ -34,17 +37,18 @@ from wellspec_core._interventions.knockdown_tests import mann_whitney, relative_
 from wellspec_core._interventions.prediction import Tail, Tails, predict_tails
 from wellspec_core._interventions.scorecard import Background, Pairs, Share, false_omission_rate
 from wellspec_core._interventions.value_scale import ValueScale
-from wellspec_core._method import Blanket, BlanketSearch, Expression, FitOptions, Method, Sample, target_seed
+from wellspec_core._method import Blanket, Expression, FitOptions, Method, Sample, target_seed
 from wellspec_core._paper.aggregation import aggregate_p_values
 from wellspec_core._paper.multisplit import SplitEvidence
 from wellspec_core._paper.proportion import proportion_test
 from wellspec_core._paper.single_fit import Selection, in_sample_foci, single_split_foci
 from wellspec_core._random import derive_seed, random_stream
-from wellspec_core._reasons import LEAST_MEDIAN_COUNT, Reason, ReasonCode
+from wellspec_core._reasons import LEAST_CELLS, LEAST_MEDIAN_COUNT, Reason, ReasonCode
 from wellspec_core._regression.boosting import BoostedTrees
 from wellspec_core._regression.covariates import Covariates
 from wellspec_core._regression.effects import Regression
 from wellspec_core._regression.profiles import bends_of, standard_scores
+from wellspec_core._regression.programs import GENES_FOR_PROGRAMS, Programs, program_weights, score_reliabilities
 from wellspec_core._regression.regressor import Regressor
 from wellspec_core._regression.splines import AdditiveSplines
 from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, WELL_SPECIFIED, Assessment, Evidence
@@ -53,9 +57,11 @@ __all__ = [
     "CONFIRMED",
     "CONTRADICTED",
     "DOWN",
+    "GENES_FOR_PROGRAMS",
     "INCONCLUSIVE",
     "KNOCKDOWN_LEVEL",
     "KNOCKDOWN_VERDICTS",
+    "LEAST_CELLS",
     "LEAST_MEDIAN_COUNT",
     "LEAST_PERTURBED_CELLS",
     "LEAST_ROWS",
@@ -70,8 +76,8 @@ __all__ = [
     "Assessment",
     "Background",
     "Blanket",
-    "BlanketSearch",
     "BoostedTrees",
+    "Candidates",
     "CellGroups",
     "Change",
     "Counterfactual",
@@ -89,6 +95,7 @@ __all__ = [
     "Method",
     "Pairs",
     "PerturbationTests",
+    "Programs",
     "Reason",
     "ReasonCode",
     "Regression",
@@ -98,6 +105,7 @@ __all__ = [
     "Share",
     "Shortlister",
     "SplitEvidence",
+    "StepwiseSearch",
     "Tail",
     "Tails",
     "ValueScale",
@@ -107,6 +115,7 @@ __all__ = [
     "as_regressor",
     "assess",
     "bends_of",
+    "cells_needed",
     "codec",
     "derive_seed",
     "false_omission_rate",
@@ -119,12 +128,16 @@ __all__ = [
     "mann_whitney",
     "markov_blankets",
     "predict_tails",
+    "program_weights",
     "proportion_test",
     "random_stream",
     "relative_bias",
+    "reliability_of",
+    "score_reliabilities",
     "screen_direction",
     "single_split_foci",
     "standard_scores",
     "target_seed",
     "two_sided_p",
+    "without_edges",
 ]

@@ -4,14 +4,16 @@ import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor, named
 from wellspec_core._calibrated.method import Calibrated
-from wellspec_core._checks import Array, as_vector, check_rows, check_varies, regression_inputs
+from wellspec_core._checks import Array, as_matrix, as_vector, check_rows, check_varies, regression_inputs
 from wellspec_core._method import Expression, FitOptions, Method, Sample, target_seed
 from wellspec_core._paper.multisplit import Paper
 from wellspec_core._regression.covariates import Covariates
+from wellspec_core._regression.programs import Programs
 from wellspec_core._verdicts import Assessment
 
 METHODS: dict[str, Method] = {method.name: method for method in (Paper(), Calibrated())}
@@ -43,6 +45,16 @@ def _checked_totals(totals: ArrayLike | None, y: Array) -> Array | None:
     return checked
 
 
+def _checked_programs(programs: ArrayLike | Programs | None, y: Array) -> Programs | None:
+    if programs is None:
+        return None
+    if not isinstance(programs, Programs):
+        scores = as_matrix(programs, "programs")
+        programs = Programs(scores, reliabilities=np.ones(scores.shape[1]))
+    check_rows(LEAST_ROWS, y=y, programs=programs.scores)
+    return programs
+
+
 def assess(
     x: ArrayLike,
     y: ArrayLike,
@@ -58,6 +70,7 @@ def assess(
     covariates: Covariates | None = None,
     counts: bool = False,
     totals: ArrayLike | None = None,
+    programs: ArrayLike | Programs | None = None,
     search: bool = False,
     names: Sequence[str] | None = None,
 ) -> Assessment:
@@ -89,11 +102,13 @@ def assess(
         "calibrated": the log depth, batches and the like. The values are then treated as the screen treats gene
         expression: their ties are spread out, and they are adjusted for these.
     counts
-        "calibrated": the values are counts, whose logs are modelled with an allowance for counting noise.
+        "calibrated": the values are counts, and the model is for their hidden log rates.
     totals
         "calibrated": each cell's total count. A gene that dominates it gets no verdict.
+    programs
+        "calibrated": the scores of shared programs, cells by programs, estimated from other genes than these.
     search
-        "calibrated": judge the predictors in the largest subset that passes, as the screen does.
+        "calibrated": judge each predictor in the subset of them that the screen would choose.
     names
         Of the columns of `x` and then of `y`, for the reasons. Random draws then follow the names, as in the screen.
 
@@ -114,6 +129,9 @@ def assess(
     predictor_p, direction_p, direction
         "calibrated": each predictor's own test, that of its reversed direction, and the evidence between the two
         from 0 (reversed) to 1.
+    program_share, support
+        "calibrated": the share of each association that the programs explain, and the evidence from 0 to 1 that the
+        edge is real and points this way.
     nonpositive_variance
         Location-scale: the share of residuals whose implied variance was not positive.
     evidence
@@ -126,7 +144,7 @@ def assess(
         raise ValueError("splits must be a whole number of at least 1.")
     if not (0 < alpha < 1 and 0 < alpha_tilde < 1):
         raise ValueError("alpha and alpha_tilde must lie strictly between 0 and 1.")
-    _refuse_foreign(chosen, g=g, covariates=covariates, counts=counts, totals=totals, search=search)
+    _refuse_foreign(chosen, g=g, covariates=covariates, counts=counts, totals=totals, programs=programs, search=search)
     if counts and min(predictors.min(), response.min()) < 0:
         raise ValueError("x and y include negative numbers, so they are not counts; leave out counts=True.")
 
@@ -140,9 +158,12 @@ def assess(
         raise ValueError(f"names must name the {predictors.shape[1]} columns of x and then y.")
 
     expression = None
-    if counts or covariates is not None or totals is not None:
+    if counts or covariates is not None or totals is not None or programs is not None:
         checked_covariates = _checked_covariates(covariates, response)
-        expression = Expression(names, checked_covariates, counts, _checked_totals(totals, response), seed)
+        checked_totals = _checked_totals(totals, response)
+        expression = Expression(
+            names, checked_covariates, counts, checked_totals, seed, _checked_programs(programs, response)
+        )
     options = FitOptions(as_noise_model(model, g), as_regressor(regressor, None), splits, fit_seed, search)
     evidence = chosen.gather(Sample(predictors, response, expression), options)
     return evidence.decide(alpha, alpha_tilde)

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 from wellspec_core._checks import Array
 from wellspec_core._noise_models import NoiseModel
 from wellspec_core._random import derive_seed
 from wellspec_core._regression.covariates import Covariates
+from wellspec_core._regression.programs import Programs
 from wellspec_core._regression.regressor import Regressor
 from wellspec_core._verdicts import Evidence
 
@@ -26,6 +26,7 @@ class Expression:
     is_counts: bool
     totals: Array | None
     seed: int
+    programs: Programs | None = None
 
 
 @dataclass(frozen=True)
@@ -60,12 +61,6 @@ class Blanket:
     subsamples: list[list[bool]] | None = None
 
 
-class BlanketSearch(Protocol):
-    """Finds the blanket of any of the columns that it was made with."""
-
-    def __call__(self, target: int, /) -> Blanket: ...
-
-
 class Method(ABC):
     """The statistics of a method."""
 
@@ -74,10 +69,6 @@ class Method(ABC):
     effect_regressor: Regressor
     #: The arguments of `assess` that mean nothing to this method.
     foreign_arguments: tuple[str, ...]
-
-    @abstractmethod
-    def blanket_search(self, columns: Array, seed: int, genes_screened: int) -> BlanketSearch:
-        """A search among `columns`, genes by cells, which may be a shortlist of the genes screened."""
 
     @abstractmethod
     def gather(self, sample: Sample, options: FitOptions) -> Evidence:

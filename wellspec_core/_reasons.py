@@ -5,7 +5,7 @@ from enum import StrEnum
 
 #: Below this many cells a pass says next to nothing. docs/validation.md measures it.
 LEAST_CELLS = 500
-#: Below this median count in the controls, counting noise decides the verdicts. docs/validation.md measures it.
+#: Below this median count, the test on log counts cannot be trusted. docs/validation.md measures it.
 LEAST_MEDIAN_COUNT = 30
 #: Zeros are ties whose true values are unknown, and more of them than this bend the residuals.
 MOST_ZEROS = 0.05
@@ -23,6 +23,10 @@ class ReasonCode(StrEnum):
     LOW_COUNTS = "low_counts"
     MANY_ZEROS = "many_zeros"
     DOMINATES_DEPTH = "dominates_depth"
+    OUT_OF_REACH = "out_of_reach"
+    PROGRAMS_EXPLAIN = "programs_explain"
+    OTHERS_EXPLAIN = "others_explain"
+    NOT_CONVERGED = "not_converged"
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ _WORDING = {
     ReasonCode.DOMINATES_DEPTH: _Wording(
         "depth is not known apart from the gene", f"{{gene}} is over {MOST_DEPTH_SHARE:.0%} of all counts"
     ),
+    ReasonCode.OUT_OF_REACH: _Wording("too few counts", "{gene} is mostly counting noise, for this number of cells"),
+    ReasonCode.PROGRAMS_EXPLAIN: _Wording("shared programs explain it"),
+    ReasonCode.OTHERS_EXPLAIN: _Wording("the other predictors explain it"),
+    ReasonCode.NOT_CONVERGED: _Wording("the fit did not converge"),
 }
 
 

@@ -30,7 +30,9 @@ class Assessment:
     nonpositive_variance: float
     evidence: "Evidence"
     reason_codes: list[Reason | None] = field(default_factory=list)
-    subsets_tried: int | None = None
+    subsets_tried: Array | None = None
+    program_share: Array | None = None
+    support: Array | None = None
 
 
 class Evidence(Protocol):

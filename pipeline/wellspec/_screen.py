@@ -7,6 +7,7 @@ from typing import Any
 from wellspec._compute.graph import running
 from wellspec._config.workflows import Request
 from wellspec._input.interpret import Experiment, interpret
+from wellspec._methods.base import Controls
 from wellspec._results.findings import Findings
 from wellspec._results.publish import output_names, publish
 from wellspec._results.result import Result, assemble
@@ -19,6 +20,7 @@ from wellspec._stages.null_check import check_null
 from wellspec._stages.participants import strong_perturbations
 from wellspec._stages.predict import predict
 from wellspec._stages.preprocess import preprocess
+from wellspec._stages.programs import find_programs, score_cells
 from wellspec._stages.read import read
 from wellspec._stages.select import select
 from wellspec._stages.validate import validate
@@ -31,11 +33,13 @@ _STEPS = [
     "preprocess",
     "adjust",
     "correlate",
+    "programs",
     "blankets",
     "select",
     "validate",
     "effects",
     "predict",
+    "score cells",
 ]
 
 
@@ -44,14 +48,28 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     raw = read(context, experiment)
     prepared = preprocess(context, experiment, raw, strong)
     correlations = correlate(context, raw, prepared)
-    network = find_blankets(context, prepared)
-    verdicts = select(context, experiment, prepared, network)
-    checks = validate(context, prepared, network, verdicts)
+    programs = find_programs(context, correlations)
+    controls = Controls(prepared.stored, correlations.profiles, correlations.products, programs.shared)
+    network = find_blankets(context, prepared, controls)
+    verdicts = select(context, experiment, prepared, controls, network)
+    checks = validate(context, prepared, controls, network, verdicts)
     effects = measure_effects(context, experiment, raw, prepared, correlations)
     predictions = predict(context, prepared, network, verdicts, effects)
-    null_check = check_null(context, prepared, verdicts)
+    activities = score_cells(context, experiment, raw, prepared, correlations, programs)
+    null_check = check_null(context, controls, verdicts)
     return Findings(
-        experiment, context.settings, raw, prepared, network, verdicts, checks, effects, predictions, null_check
+        experiment,
+        context.settings,
+        raw,
+        prepared,
+        programs,
+        network,
+        verdicts,
+        checks,
+        effects,
+        predictions,
+        activities,
+        null_check,
     )
 
 
@@ -62,8 +80,8 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
     check_regressor(settings)
     experiment = interpret(request.data, settings)
     strong = strong_perturbations(settings)
-    outputs = output_names(settings, has_effects=not settings.observational)
-    steps = [*_STEPS, "null check"] if settings.null_check else _STEPS
+    outputs = output_names(settings, has_effects=not settings.observational, has_programs=True)
+    steps = [*_STEPS, "null check", "null edges"] if settings.null_check else _STEPS
     with running(out, outputs, steps, settings, client) as (folder, runner):
         context = Context(settings, folder.store, runner)
         for decision in context.method.all_decisions(experiment):
@@ -71,7 +89,9 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
         findings = runner.repairing(lambda: run_stages(context, experiment, strong))
         seconds = runner.progress.seconds_by_stage() | {"total": round(time.monotonic() - began, 2)}
         path = str(request.data) if experiment.source.files else None
-        outputs = output_names(settings, has_effects=findings.effects is not None)
+        outputs = output_names(
+            settings, has_effects=findings.effects is not None, has_programs=findings.activities is not None
+        )
         result = assemble(findings, RunFacts(path, request.published, outputs, seconds))
         publish(folder, result, settings)
     return result

@@ -109,7 +109,11 @@ def selection_counts(result: Result, target: str, *, ax: Axes | None = None) -> 
     """In how many half samples the residual depended on each predictor."""
     edges, ax = _edges_of(result, target), _axes(ax, (5.5, 3))
     labels = [f"{_text(row.predictor)}\n{words(row.verdict)}, effect {row.effect:.2f}" for row in edges.itertuples()]
-    ax.barh(labels, edges["selected_count"].to_numpy(int), color=list(edges["verdict"].map(VERDICT_COLOURS)))
+    ax.barh(
+        labels,
+        edges["selected_count"].to_numpy(float, na_value=np.nan),
+        color=list(edges["verdict"].map(VERDICT_COLOURS)),
+    )
     ax.set(xlim=(0, int(edges["n_fits"].iloc[0])), xlabel="Half samples with dependence", title=_text(target))
     return ax
 

@@ -1,13 +1,12 @@
-"""The scales on which the calibrated method sees gene expression, and what it cannot judge."""
+"""The scales on which the calibrated method sees gene expression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from wellspec_core._checks import Array
-from wellspec_core._method import Expression, Sample
+from wellspec_core._method import Expression
 from wellspec_core._random import random_stream
-from wellspec_core._reasons import LEAST_MEDIAN_COUNT, MOST_DEPTH_SHARE, MOST_ZEROS, Reason, ReasonCode
 from wellspec_core._regression.covariates import Covariates
 
 _PSEUDO_COUNT = 0.5
@@ -42,41 +41,30 @@ def untied(values: Array, controls: Array, draws: Array, *, is_counts: bool) -> 
     return np.where(values == 0, (draws - 0.5) * gap, values)
 
 
-def _limit(values: Array, gene: str, expression: Expression) -> Reason | None:
-    if expression.is_counts and np.median(values) < LEAST_MEDIAN_COUNT:
-        return Reason(ReasonCode.LOW_COUNTS, gene)
-    if values.min() == 0 and np.mean(values == 0) > MOST_ZEROS:
-        return Reason(ReasonCode.MANY_ZEROS, gene)
-    if expression.totals is not None and np.mean(values / expression.totals) > MOST_DEPTH_SHARE:
-        return Reason(ReasonCode.DOMINATES_DEPTH, gene)
-    return None
-
-
 @dataclass(frozen=True)
 class Variables:
-    """A sample as the tests see it: a column for each predictor and then the target.
+    """A sample as the tests on values see it: a column for each predictor and then the target.
 
-    `counting_noise` is each value's variance from counting. `limits` say why a column can support no verdict.
+    `counting_noise` is each value's variance from counting.
     """
 
     values: Array
     covariates: Covariates
     counting_noise: Array | None
-    limits: list[Reason | None]
 
 
-def as_variables(sample: Sample) -> Variables:
-    """Spread out the ties of gene expression and adjust it. Other values stay as they are."""
-    raw = np.column_stack([sample.x, sample.y])
-    cells, count = raw.shape
-    expression = sample.expression
+def as_variables(raw: Array, expression: Expression | None) -> Variables:
+    """Spread out the ties of gene expression and adjust it. Programs join the covariates."""
+    cells = len(raw)
     if expression is None:
-        return Variables(raw, Covariates.none(cells), None, [None] * count)
-    columns, limits = [], []
+        return Variables(raw, Covariates.none(cells), None)
+    columns = []
     for values, gene in zip(raw.T, expression.names, strict=True):
         draws = tie_draws(expression.seed, gene, "controls", cells)
         columns.append(untied(values, values, draws, is_counts=expression.is_counts))
-        limits.append(_limit(values, gene, expression))
-    adjusted = expression.covariates.trends.removed_from(np.column_stack(columns))
+    covariates = expression.covariates
+    adjusted = covariates.trends.removed_from(np.column_stack(columns))
+    if expression.programs:
+        covariates = replace(covariates, continuous=np.hstack([covariates.continuous, expression.programs.lines]))
     counting_noise = 1 / (raw + _PSEUDO_COUNT) if expression.is_counts else None
-    return Variables(adjusted, expression.covariates, counting_noise, limits)
+    return Variables(adjusted, covariates, counting_noise)

@@ -1,113 +1,148 @@
-"""The calibrated method: stepwise blankets, a search among subsets, and tests in both directions."""
+"""The calibrated method: what the programs explain, what the data can show, and tests in both directions."""
 
-from itertools import combinations
+import os
+from functools import cached_property
 
 import numpy as np
 
-from wellspec_core._calibrated.evidence import CalibratedEvidence
-from wellspec_core._calibrated.expression import Variables, as_variables
-from wellspec_core._calibrated.residual_tests import ResidualTests
-from wellspec_core._calibrated.stepwise import StepwiseCandidates
-from wellspec_core._checks import Array
-from wellspec_core._method import Blanket, BlanketSearch, FitOptions, Method, Sample
-from wellspec_core._random import random_stream
-from wellspec_core._reasons import LEAST_CELLS, Reason, ReasonCode
-from wellspec_core._regression.regressor import random_halves
+from wellspec_core._calibrated.association import Association, association
+from wellspec_core._calibrated.counts.noise import CountedGene
+from wellspec_core._calibrated.counts.reach import cells_needed
+from wellspec_core._calibrated.counts.score_tests import CountModels
+from wellspec_core._calibrated.counts.search import judge_counts
+from wellspec_core._calibrated.evidence import CalibratedEvidence, EdgeEvidence
+from wellspec_core._calibrated.expression import Variables, adjusted_expression, as_variables
+from wellspec_core._calibrated.outcome import Outcome
+from wellspec_core._calibrated.subset_search import judge_values, residual_tests
+from wellspec_core._method import FitOptions, Method, Sample
+from wellspec_core._reasons import LEAST_CELLS, LEAST_MEDIAN_COUNT, MOST_DEPTH_SHARE, MOST_ZEROS, Reason, ReasonCode
+from wellspec_core._regression.covariates import Covariates
+from wellspec_core._regression.profiles import standard_scores
+from wellspec_core._regression.programs import Programs
 from wellspec_core._regression.splines import AdditiveSplines
 
-#: The level of the subset search and of the half-sample counts. It is fixed, so that `alpha` changes no fit.
-SEARCH_LEVEL = 0.05
+# From this median count in every gene of a model, the test on log counts is as good as the likelihood.
+_DEEP_MEDIAN_COUNT = float(os.environ.get("DEEP", 150))
+# Programs explain an association if what they leave is within this many times what their scores' error would leave,
+# plus a share of the whole for curves that their terms miss, plus sampling error.
+_LEFTOVER_MARGIN = 2.0
+_CURVE_MARGIN = 0.1
+_STANDARD_ERRORS = 4.0
 
 
-def _residual_tests(variables: Variables, options: FitOptions) -> ResidualTests:
-    return ResidualTests(
-        variables.values, variables.covariates, options.model, options.regressor, variables.counting_noise, options.seed
-    )
+def _programs_explain(pair: Association) -> bool:
+    explained = pair.total - pair.remaining
+    sampling_error = pair.remaining / max(pair.strength, 1e-12)
+    allowed = _LEFTOVER_MARGIN * pair.leftover + _CURVE_MARGIN * max(explained, 0) + _STANDARD_ERRORS * sampling_error
+    return pair.remaining <= allowed
 
 
-def _search_subsets(tests: ResidualTests, count: int, search: bool) -> tuple[list[int], dict[tuple[int, ...], float]]:
-    """The best of the largest subsets that pass, or every predictor if none does; and each tried subset's log p."""
-    target = count
-    smallest = 1 if search else count
-    tried: dict[tuple[int, ...], float] = {}
-    for size in range(count, smallest - 1, -1):
-        subsets = list(combinations(range(count), size))
-        for subset in subsets:
-            tried[subset] = tests.test(target, list(subset), list(subset)).log_p()
-        best = max(subsets, key=tried.__getitem__)
-        if tried[best] > np.log(SEARCH_LEVEL):
-            return list(best), tried
-    return list(range(count)), tried
+class _Genes:
+    """A sample's columns, the target last, in the forms that the method needs."""
 
+    def __init__(self, sample: Sample, options: FitOptions) -> None:
+        self._raw = np.column_stack([sample.x, sample.y])
+        self._expression, self._options = sample.expression, options
+        self.cells = len(self._raw)
+        self.target = self._raw.shape[1] - 1
+        expression = sample.expression
+        self._covariates = expression.covariates if expression else Covariates.none(self.cells)
+        self.programs = expression.programs if expression and expression.programs else Programs.none(self.cells)
+        self._is_counts = expression is not None and expression.is_counts
+        self._medians = np.median(self._raw, axis=0)
+        # The likelihood is for additive noise, and has its own curves.
+        self._has_likelihood = self._is_counts and not options.model.scaled and options.regressor is None
 
-def _edge_limits(variables: Variables) -> list[Reason | None]:
-    """For each predictor, the first limit of the sample, the target or the predictor itself."""
-    *of_predictors, of_target = variables.limits
-    of_sample = Reason(ReasonCode.FEW_CELLS) if len(variables.values) < LEAST_CELLS else None
-    return [of_sample or of_target or of_predictor for of_predictor in of_predictors]
+    @cached_property
+    def _counted(self) -> list[CountedGene]:
+        return [CountedGene.of(np.ascontiguousarray(counts), self._covariates) for counts in self._raw.T]
 
+    def associations(self) -> list[Association]:
+        scores = standard_scores(adjusted_expression(self._raw, self._covariates, is_counts=self._is_counts).T)
+        return [association(predictor, scores[-1], self.programs) for predictor in scores[:-1]]
 
-def evidence_from(variables: Variables, options: FitOptions) -> CalibratedEvidence:
-    """Test each predictor in both directions."""
-    cells = len(variables.values)
-    target = variables.values.shape[1] - 1
-    tests = _residual_tests(variables, options)
-    kept, tried = _search_subsets(tests, target, options.search)
-    halves = []
-    for split in range(options.splits):
-        halves += random_halves(cells, random_stream(options.seed, "split", split))
+    def _gene_limit(self, gene: int) -> Reason | None:
+        if self._expression is None:
+            return None
+        values, name, totals = self._raw[:, gene], self._expression.names[gene], self._expression.totals
+        if not self._has_likelihood:
+            if self._is_counts and self._medians[gene] < LEAST_MEDIAN_COUNT:
+                return Reason(ReasonCode.LOW_COUNTS, name)
+            if values.min() == 0 and np.mean(values == 0) > MOST_ZEROS:
+                return Reason(ReasonCode.MANY_ZEROS, name)
+        if totals is not None and np.mean(values / totals) > MOST_DEPTH_SHARE:
+            return Reason(ReasonCode.DOMINATES_DEPTH, name)
+        return None
 
-    model_log_p, predictor_log_p, direction_log_p, counts = [], [], [], []
-    for predictor in range(target):
-        model = sorted({*kept, predictor})
-        others = [index for index in model if index != predictor]
-        forward = tests.test(target, model, [predictor])
-        reverse = tests.test(predictor, [*others, target], [target])
-        model_log_p.append(tried[tuple(model)])
-        predictor_log_p.append(forward.log_p())
-        direction_log_p.append(reverse.log_p())
-        counts.append(sum(bool(forward.log_p(half) <= np.log(SEARCH_LEVEL)) for half in halves))
-    return CalibratedEvidence(
-        log_p=tried[tuple(range(target))],
-        kept=kept,
-        subsets_tried=len(tried),
-        model_log_p=model_log_p,
-        predictor_log_p=predictor_log_p,
-        direction_log_p=direction_log_p,
-        counts=counts,
-        n_fits=len(halves),
-        limits=_edge_limits(variables),
-        nonpositive_variance=tests.fit(target, kept).nonpositive_share if options.model.scaled else np.nan,
-    )
+    def limit(self, predictor: int) -> Reason | None:
+        """Why these cells cannot give that predictor a verdict, whatever the tests say."""
+        if self.cells < LEAST_CELLS:
+            return Reason(ReasonCode.FEW_CELLS)
+        return self._gene_limit(self.target) or self._gene_limit(predictor)
 
+    def out_of_reach(self, predictor: int) -> Reason | None:
+        """The noisier of the two genes, if counting noise leaves nothing to fit."""
+        if self._expression is None or not self._has_likelihood:
+            return None
+        reliabilities = {gene: self._counted[gene].reliability for gene in (self.target, predictor)}
+        if self.cells >= cells_needed(*reliabilities.values()):
+            return None
+        return Reason(
+            ReasonCode.OUT_OF_REACH, self._expression.names[min(reliabilities, key=reliabilities.__getitem__)]
+        )
 
-def global_p_from(variables: Variables, options: FitOptions) -> float:
-    """The global test of the model with every predictor."""
-    target = variables.values.shape[1] - 1
-    predictors = list(range(target))
-    dependence = _residual_tests(variables, options).test(target, predictors, predictors)
-    return float(np.exp(dependence.log_p()))
+    def _needs_likelihood(self, predictors: list[int]) -> bool:
+        return self._has_likelihood and self._medians[[*predictors, self.target]].min() < _DEEP_MEDIAN_COUNT
+
+    def _count_models(self) -> CountModels:
+        given = np.hstack([self.programs.lines, standard_scores(self._covariates.continuous.T).T])
+        return CountModels(self._counted, self.programs.terms, given, self._options.seed)
+
+    def _variables(self) -> Variables:
+        return as_variables(self._raw, self._expression)
+
+    def judge(self, predictors: list[int]) -> Outcome:
+        """The tests of those predictors, which come strongest first."""
+        if not predictors:
+            return Outcome()
+        if self._needs_likelihood(predictors):
+            return judge_counts(self._count_models(), self.target, predictors, self.cells, self._options)
+        return judge_values(self._variables(), predictors, self._options)
+
+    def global_log_p(self, predictors: list[int]) -> float:
+        """NaN if the fit does not converge."""
+        if not self._needs_likelihood(predictors):
+            return residual_tests(self._variables(), self._options).test(self.target, predictors, predictors).log_p()
+        model = self._count_models().model(self.target, predictors)
+        return model.test(range(len(predictors))).log_p() if model.converged else np.nan
 
 
 class Calibrated(Method):
-    """Holds its level on real counts, and also tests the reversed direction."""
+    """Holds its level on real counts, allows for shared programs, and also tests the reversed direction."""
 
     name = "calibrated"
     evidence_type = CalibratedEvidence
     effect_regressor = AdditiveSplines(interactions=True)
     foreign_arguments = ("g",)
 
-    def blanket_search(self, columns: Array, seed: int, genes_screened: int) -> BlanketSearch:
-        candidates = StepwiseCandidates(columns, seed, genes_screened)
-
-        def search(target: int) -> Blanket:
-            result = candidates.blanket(target)
-            return Blanket(result.selected.tolist(), result.scores.tolist(), result.subsamples.tolist())
-
-        return search
-
     def gather(self, sample: Sample, options: FitOptions) -> CalibratedEvidence:
-        return evidence_from(as_variables(sample), options)
+        genes = _Genes(sample, options)
+        associations = genes.associations()
+        untested: dict[int, Reason] = {}
+        for predictor, pair in enumerate(associations):
+            if genes.programs and _programs_explain(pair):
+                untested[predictor] = Reason(ReasonCode.PROGRAMS_EXPLAIN)
+            elif reason := genes.out_of_reach(predictor):
+                untested[predictor] = reason
+        tested = [predictor for predictor in range(genes.target) if predictor not in untested]
+        outcome = genes.judge(sorted(tested, key=lambda predictor: -associations[predictor].strength))
+        edges = []
+        for predictor, pair in enumerate(associations):
+            limit = untested.get(predictor) or genes.limit(predictor) or outcome.limits.get(predictor)
+            edges.append(EdgeEvidence(pair, limit, outcome.tests.get(predictor)))
+        has_programs = len(genes.programs) > 0
+        return CalibratedEvidence(outcome.log_p, edges, 2 * options.splits, has_programs, outcome.nonpositive_variance)
 
     def global_p(self, sample: Sample, options: FitOptions) -> float:
-        return global_p_from(as_variables(sample), options)
+        genes = _Genes(sample, options)
+        return float(np.exp(genes.global_log_p(list(range(genes.target)))))

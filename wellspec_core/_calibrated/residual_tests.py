@@ -65,7 +65,7 @@ def weighted_chi_square_log_tail(statistic: float, weights: Array) -> float:
     return float(log_ndtr(-normal_score))
 
 
-def _half_whitening(features: Array) -> Array:
+def half_whitening(features: Array) -> Array:
     """Rows, weakest first, that even out the features' variances without blowing up the near-empty directions."""
     variances, directions = np.linalg.eigh(features @ features.T / features.shape[1])
     floored = np.maximum(variances, 0) + _WHITENING_FLOOR * variances.max() + _TINY
@@ -222,10 +222,10 @@ class ResidualTests:
             residual_features -= stretch_response * scale_influence * _SPREAD_PER_DEVIATION
         residual_features -= self._design.explained(residual_features, given)
 
-        whitening = _half_whitening(residual_features)[-_RESIDUAL_FEATURES:]
+        whitening = half_whitening(residual_features)[-_RESIDUAL_FEATURES:]
         residual_features = whitening @ residual_features
         if given:
-            predictor_features = _half_whitening(predictor_features) @ predictor_features
+            predictor_features = half_whitening(predictor_features) @ predictor_features
 
         products = (residual_features[:, None] * predictor_features).reshape(-1, n_cells)
         means = products.mean(axis=1)

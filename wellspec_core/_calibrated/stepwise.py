@@ -1,55 +1,37 @@
 """The calibrated method's blankets: stepwise selection of smooth terms, with their stability over half samples."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.stats import chi2
 
 from wellspec_core._checks import Array
+from wellspec_core._method import Blanket
 from wellspec_core._random import random_stream
+from wellspec_core._regression.programs import Programs
 
 MOST_PREDICTORS = 5  # bounds the number of subsets that the tests must search
 SUBSAMPLES = 20  # half samples; they give stability in steps of 5%
 _TERMS = 5  # per candidate: a line, and four powers for its bends
 _BLOCKS = 10  # of cells; a half sample is half of them
-_ROUNDS = 3  # a later round finds candidates that stronger ones had masked
-_ADDED_PER_ROUND = 12  # a pool's Gram matrix costs the square of its size
+_POOL = 18  # candidates with and without the programs; a pool's Gram matrix costs the square of its size
+_POOL_GAIN = 0.4  # of the least gain: what a candidate must explain alone to enter the pool
 _EXTRA_FORWARD_STEPS = 2  # beyond the most predictors, so that removal can undo early choices
 _FAMILY_LEVEL = 0.01  # the chance that a target with no true neighbour gets one
 _LEAST_GAIN = 0.002  # share of the remaining variance; keeps huge samples from selecting negligible terms
-_TILE_VALUES = 2**22  # bounds the memory of the smooth terms
-_CLIP = 4  # standard deviations; else one cell that is extreme in two genes would pass for a relation between them
 _RIDGE_PER_CELL = 1e-5  # a gene with few distinct values has collinear terms
 _PERFECT_FIT = 1e-9  # a share of variance left that is only rounding
-_LEAST_BEND_SPREAD = 1e-3  # a gene with two values has no bend, and its rounding must not be scaled up
 
 
-@dataclass(frozen=True)
-class StepwiseResult:
-    """`scores` is the share of variance explained after each choice. `subsamples` has a row per selected column."""
-
-    selected: Array
-    scores: Array
-    subsamples: Array
-
-
-def _smooth_terms(columns: Array) -> Array:
-    """Columns by terms by cells: each column's standardised value, then powers of a bounded version, centred."""
-    terms = np.empty((len(columns), _TERMS, columns.shape[1]), np.float32)
-    varies = np.ptp(columns, axis=1, keepdims=True) > 0
-
-    def standardised(values: Array) -> Array:
-        centred = values - values.mean(axis=1, keepdims=True)
-        return centred / np.where(varies, centred.std(axis=1, keepdims=True), np.inf)
-
-    clipped = np.clip(standardised(columns), -_CLIP, _CLIP)
-    terms[:, 0] = standardised(clipped)
-    np.tanh(terms[:, 0], out=terms[:, 1])
+def _smooth_terms(scores: Array) -> Array:
+    """Terms by cells: for each gene its standard score, then powers of a bounded version, centred."""
+    terms = np.empty((len(scores), _TERMS, scores.shape[1]), np.float32)
+    terms[:, 0] = scores
+    np.tanh(scores, out=terms[:, 1])
     for power in range(2, _TERMS):
         np.multiply(terms[:, power - 1], terms[:, 1], out=terms[:, power])
     terms -= terms.mean(axis=2, keepdims=True)
-    return terms
+    return terms.reshape(-1, scores.shape[1])
 
 
 def _term_rows(candidates: Sequence[int]) -> Array:
@@ -116,72 +98,64 @@ def _choose(gram: Array, least_gain: float) -> list[int]:
     return chosen
 
 
-class StepwiseCandidates:
-    """Candidate columns, one per row of `columns`. Each target's result depends on nothing but these and the seed."""
+class StepwiseSearch:
+    """Blankets among that many genes. A target's result depends on nothing but the values, programs and seed.
 
-    def __init__(self, columns: Array, seed: int, among: int | None = None) -> None:
-        n_genes, n_cells = columns.shape
+    The selection is made twice, given the programs and without them, and a blanket holds both. So the genes of a
+    program cannot crowd out a parent, and an edge along which a regulator drives a program is still listed.
+    """
+
+    def __init__(self, programs: Programs, genes: int, seed: int) -> None:
+        cells = len(programs.scores)
         generator = random_stream(seed, "subsamples")
         # With the cells in random order, a half sample is any half of the blocks, and its Gram matrix their sum.
-        self._columns = columns[:, generator.permutation(n_cells)]
+        self._order = generator.permutation(cells)
         in_half = [generator.permutation(_BLOCKS) < _BLOCKS // 2 for _ in range(SUBSAMPLES)]
         self._halves = np.array(in_half, float)
-
-        n_comparisons = max((among or n_genes) - 1, 1)
-        significant_gain = chi2.isf(_FAMILY_LEVEL / n_comparisons, _TERMS) / n_cells
+        self._program_terms = programs.terms[self._order].T.astype(np.float32)
+        significant_gain = chi2.isf(_FAMILY_LEVEL / max(genes - 1, 1), _TERMS) / cells
         self._least_gain = max(significant_gain, _LEAST_GAIN)
-        self._ridge = _RIDGE_PER_CELL * n_cells
 
-        # For screening, two orthonormal terms per column: its straight trend and its bend.
-        self._screen = np.empty((n_genes, 2, n_cells), np.float32)
-        n_tiles = n_genes * n_cells // _TILE_VALUES + 1
-        for tile in np.array_split(np.arange(n_genes), n_tiles):
-            terms = _smooth_terms(self._columns[tile])
-            line = terms[:, 0]
-            bend = terms[:, 2]
-            bend -= line * (line * bend).mean(axis=1, keepdims=True)
-            bend_spread = bend.std(axis=1, keepdims=True) + _LEAST_BEND_SPREAD
-            self._screen[tile] = np.stack([line, bend / bend_spread], axis=1)
+    def pool(self, target: int, products: Array, given_programs: Array, most: int | None = None) -> Array:
+        """The candidates worth a search, from the target's correlations with each gene's line and bend, 2 by genes."""
+        ranked = []
+        for correlations in products, given_programs:
+            explained = np.square(correlations).sum(axis=0)
+            explained[target] = 0
+            best = np.argsort(-explained, kind="stable")[:_POOL]
+            ranked.append(best[explained[best] >= _POOL_GAIN * self._least_gain])
+        candidates = np.union1d(*ranked)
+        strongest_first = np.argsort(-np.square(products[:, candidates]).sum(axis=0), kind="stable")
+        return np.sort(candidates[strongest_first[:most]])
 
-    def blanket(self, target: int) -> StepwiseResult:
-        """Select among a pool that grows, in rounds, by the columns most related to what is still unexplained."""
-        n_genes, _, n_cells = self._screen.shape
-        y = self._screen[target, 0].astype(np.float64)
-        if not y.any() or n_genes == 1:
-            return StepwiseResult(np.empty(0, np.intp), np.empty(0), np.empty((0, SUBSAMPLES), bool))
-
-        residual = y
-        pool = np.empty(0, np.intp)
-        for _ in range(_ROUNDS):
-            pool = np.union1d(pool, self._most_related(residual, exclude=[*pool, target]))
-            pool_terms = _smooth_terms(self._columns[pool]).reshape(-1, n_cells)
-            terms_and_response = np.vstack([pool_terms, y])
-            block_grams = self._block_grams(terms_and_response)
-            gram = block_grams.sum(axis=0)
-            chosen = _choose(gram, self._least_gain)
-            rows = _term_rows(chosen)
-            residual = y - _coefficients(gram, rows) @ terms_and_response[rows]
-            if not chosen or len(pool) == n_genes - 1:
-                break
-
-        scores = [1 - _left_after(gram, chosen[: step + 1]) / gram[-1, -1] for step in range(len(chosen))]
-        half_grams = np.tensordot(self._halves, block_grams, 1)
-        chosen_again = [np.isin(chosen, _choose(half_gram, self._least_gain)) for half_gram in half_grams]
-        return StepwiseResult(pool[chosen], np.array(scores), np.array(chosen_again).T)
-
-    def _most_related(self, residual: Array, exclude: list[int]) -> Array:
-        """A round's new candidates: those whose trend and bend explain the most of the residual."""
-        n_genes, _, n_cells = self._screen.shape
-        projections = self._screen.reshape(-1, n_cells) @ residual.astype(np.float32)
-        explained = (projections.reshape(n_genes, 2) ** 2).sum(axis=1)
-        ranked = np.argsort(-explained, kind="stable")
-        is_new = ~np.isin(ranked, exclude)
-        return ranked[is_new][:_ADDED_PER_ROUND]
-
-    def _block_grams(self, terms_and_response: Array) -> Array:
-        """A Gram matrix for each block of cells, with the block's share of the ridge on the terms."""
-        penalties = np.full(len(terms_and_response), self._ridge / _BLOCKS)
+    def _block_grams(self, target: Array, candidates: Array) -> Array:
+        """Of the programs' terms, the candidates' terms and the target, for each block of cells."""
+        rows = np.vstack([self._program_terms, _smooth_terms(candidates[:, self._order]), target[self._order]])
+        penalties = np.full(len(rows), _RIDGE_PER_CELL * len(target) / _BLOCKS)
         penalties[-1] = 0
-        ridge = np.diag(penalties)
-        blocks = np.array_split(terms_and_response, _BLOCKS, axis=1)
-        return np.array([block @ block.T + ridge for block in blocks])
+        blocks = np.array_split(rows, _BLOCKS, axis=1)
+        return np.array([block @ block.T for block in blocks], np.float64) + np.diag(penalties)
+
+    def _select(self, gram: Array) -> list[int]:
+        """Those chosen given the programs, and then the others that are chosen without them."""
+        count = len(self._program_terms)
+        plain = gram[count:, count:]
+        chosen = _choose(plain, self._least_gain)
+        if not count:
+            return chosen
+        given = plain - gram[count:, :count] @ np.linalg.solve(gram[:count, :count], gram[:count, count:])
+        return list(dict.fromkeys([*_choose(given, self._least_gain), *chosen]))
+
+    def blanket(self, target: Array, candidates: Array) -> Blanket:
+        """From standard scores. `selected` are rows of `candidates`, and `scores` the shares of variance explained."""
+        if not len(candidates):
+            return Blanket([], [], [])
+        block_grams = self._block_grams(target, candidates)
+        gram = block_grams.sum(axis=0)
+        chosen = self._select(gram)
+        if not chosen:
+            return Blanket([], [], [])
+        plain = gram[len(self._program_terms) :, len(self._program_terms) :]
+        scores = [1 - _left_after(plain, chosen[: step + 1]) / plain[-1, -1] for step in range(len(chosen))]
+        in_halves = [self._select(half_gram) for half_gram in np.tensordot(self._halves, block_grams, 1)]
+        return Blanket(chosen, scores, [[gene in half for half in in_halves] for gene in chosen])

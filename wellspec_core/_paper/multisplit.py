@@ -8,7 +8,7 @@ import numpy as np
 from wellspec_core._checks import Array
 from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.hsic import HalfSampleHsic
-from wellspec_core._method import Blanket, BlanketSearch, FitOptions, Method, Sample
+from wellspec_core._method import FitOptions, Method, Sample
 from wellspec_core._noise_models import NoiseModel, Residuals
 from wellspec_core._paper.aggregation import aggregate_p_values
 from wellspec_core._paper.proportion import proportion_test
@@ -87,16 +87,7 @@ class Paper(Method):
     name = "paper"
     evidence_type = SplitEvidence
     effect_regressor = BoostedTrees()
-    foreign_arguments = ("covariates", "counts", "totals", "search")
-
-    def blanket_search(self, columns: Array, seed: int, genes_screened: int) -> BlanketSearch:
-        candidates = Candidates(columns, seed)
-
-        def search(target: int) -> Blanket:
-            result = candidates.blanket(target)
-            return Blanket(result.selected.tolist(), result.scores.tolist())
-
-        return search
+    foreign_arguments = ("covariates", "counts", "totals", "programs", "search")
 
     def _fits(self, sample: Sample, options: FitOptions, split: int) -> list[tuple[Array, Residuals]]:
         regressor = options.regressor or self.effect_regressor

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
-from wellspec._storage.cells import Cells, Plan
-from wellspec_core import Array, FitOptions, Method, Sample, as_noise_model, as_regressor
+from wellspec._storage.cells import Cells, Plan, StoredCells
+from wellspec._storage.nodes import Shared
+from wellspec._storage.profiles import Products, Profiles, ProgramSet
+from wellspec_core import Array, Blanket, FitOptions, Method, Programs, Sample, as_noise_model, as_regressor
 
 #: With fewer genes than this, their sum is not a fair measure of a cell's depth.
 SMALL_PANEL = 200
@@ -30,6 +32,21 @@ class Comparison:
     controls: Array
 
 
+@dataclass(frozen=True)
+class Controls:
+    """Where a worker finds the control cells, in each of their forms."""
+
+    cells: StoredCells
+    profiles: Profiles
+    products: Products
+    programs: Shared[ProgramSet]
+
+
+def uses_shortlist(settings: Settings, genes: int) -> bool:
+    """Does `--max-candidates` leave any gene out?"""
+    return settings.max_candidates is not None and settings.max_candidates < genes - 1
+
+
 class ScreenMethod(ABC):
     """All that differs between the methods: their parts, defaults, cost and description."""
 
@@ -40,18 +57,24 @@ class ScreenMethod(ABC):
     paragraph: str
     min_detection: float
     cost: Cost
+    blankets_per_task: int
     #: Whether a depth column with gaps is an error, or is passed over.
     needs_depth: bool
     #: Whether `expression` is the log-normalised scale, so that one fit gives the effects and the shifts.
     effects_are_log_normalised: bool
     #: Whether an edge's knockdown tests are those of the effects stage, or else plain Mann-Whitney tests.
     edge_tests_are_adjusted: bool
+    #: Whether its verdicts are given shared programs.
+    allows_for_programs: bool
     #: What to try when the null check fails.
     null_check_advice: str
 
     def least_detection(self, settings: Settings) -> float:
         """The share of controls in which a gene must be detected: the user's choice, or else the method's."""
         return self.min_detection if settings.min_detection is None else settings.min_detection
+
+    def looks_for_programs(self, settings: Settings) -> bool:
+        return self.allows_for_programs and settings.programs != 0
 
     def fit_options(self, settings: Settings, seed: int) -> FitOptions:
         """How the screen fits and tests one target."""
@@ -74,11 +97,27 @@ class ScreenMethod(ABC):
         """The arrays of the plan that the estimate depends on, for the cache's keys."""
 
     @abstractmethod
+    def key_parts(self, controls: Controls) -> list[object]:
+        """What else its results depend on, for the cache's keys."""
+
+    @abstractmethod
+    def blanket(self, controls: Controls, settings: Settings, seed: int, target: int) -> Blanket:
+        """The genes selected for the target."""
+
+    @abstractmethod
+    def null_genes(self, controls: Controls) -> list[int]:
+        """The genes that the null check draws from."""
+
+    @abstractmethod
+    def programs(self, cells: Cells, shared: Shared[ProgramSet], raw: Array, genes: Sequence[int]) -> Programs:
+        """The programs that it allows for, estimated without these genes."""
+
+    @abstractmethod
     def expression(self, cells: Cells, raw: Array) -> Array:
         """The controls' values, cells by genes, on the scale of blankets and effects."""
 
     @abstractmethod
-    def sample(self, cells: Cells, raw: Array, genes: Sequence[int], seed: int) -> Sample:
+    def sample(self, cells: Cells, raw: Array, genes: Sequence[int], seed: int, programs: Programs | None) -> Sample:
         """The controls' values as the tests take them. The last of the genes is the target."""
 
     @abstractmethod
@@ -94,8 +133,8 @@ class ScreenMethod(ABC):
         """What it adds to the decisions about the input."""
 
     @abstractmethod
-    def reach(self, experiment: Experiment, sampled_controls: Array) -> list[Decision]:
-        """What `inspect` says of the genes that can get a verdict, from a sample of cells."""
+    def reach(self, experiment: Experiment, sample: Array, rows: Array) -> list[Decision]:
+        """What `inspect` says of the genes that can get a verdict, from the values of the input's `rows`."""
 
     @abstractmethod
     def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:

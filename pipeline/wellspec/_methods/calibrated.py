@@ -1,25 +1,67 @@
 """The method for real counts, on log counts less their trends in depth, batch and covariates."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
-from wellspec._methods.base import SMALL_PANEL, Comparison, Cost, ScreenMethod
-from wellspec._storage.cells import Cells, Plan
+from wellspec._methods.base import SMALL_PANEL, Comparison, Controls, Cost, ScreenMethod
+from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, once_per_worker
+from wellspec._storage.nodes import Shared
+from wellspec._storage.profiles import ProgramSet
 from wellspec_core import (
-    LEAST_MEDIAN_COUNT,
+    LEAST_CELLS,
     METHODS,
     Array,
+    Blanket,
+    Covariates,
     Expression,
+    Programs,
     Sample,
+    StepwiseSearch,
     adjusted_expression,
+    cells_needed,
     log_scale,
+    reliability_of,
+    standard_scores,
 )
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
+#: Raise it when a change alters this method's results, so that older ones are not served.
+_REVISION = 2
+_PROFILE_BYTES_IN_MEMORY = 4e8  # beyond this, a worker reads each target's candidates as it needs them
+_LEAST_NULL_GENES = 4  # a target and three predictors
+
+
+class _BlanketSearch:
+    """What a worker holds while it finds blankets."""
+
+    def __init__(self, controls: Controls, seed: int) -> None:
+        self._controls = controls
+        self._genes = controls.cells.matrix.shape[0]
+        programs = controls.programs.read()
+        self._term_loadings = programs.term_loadings[:, : self._genes]
+        self._search = StepwiseSearch(Programs(programs.scores, programs.reliabilities), self._genes, seed)
+        self._held = None
+        if 4 * self._genes * controls.profiles.cells <= _PROFILE_BYTES_IN_MEMORY:
+            self._held = np.empty((controls.profiles.genes, controls.profiles.cells), np.float32)
+            for genes, tile in controls.profiles.tiles():
+                if genes.start >= self._genes:
+                    break
+                self._held[genes] = tile
+
+    def blanket(self, target: int, most_candidates: int | None) -> Blanket:
+        products = self._controls.products.of(target)[:, : self._genes]
+        from_programs = self._term_loadings @ self._term_loadings[0, target]
+        pool = self._search.pool(target, products, products - from_programs, most_candidates)
+        genes = [target, *pool.tolist()]
+        scores = self._controls.profiles.of(genes) if self._held is None else self._held[genes]
+        blanket = self._search.blanket(scores[0], scores[1:])
+        return replace(blanket, selected=pool[blanket.selected].tolist())
 
 
 class Calibrated(ScreenMethod):
@@ -28,9 +70,11 @@ class Calibrated(ScreenMethod):
     paragraph = "methods/calibrated.html"
     min_detection = 0.05
     cost = Cost(per_blanket_candidate=5e-6, per_target=0.06)
+    blankets_per_task = 32
     needs_depth = True
     effects_are_log_normalised = False
     edge_tests_are_adjusted = True
+    allows_for_programs = True
     null_check_advice = "Look for a covariate to add."
 
     def adjusts_for_depth(self, experiment: Experiment) -> bool:
@@ -47,10 +91,29 @@ class Calibrated(ScreenMethod):
     def per_cell_inputs(self, plan: Plan) -> list[Array]:
         return [plan.continuous, plan.categorical]
 
+    def key_parts(self, controls: Controls) -> list[object]:
+        return [_REVISION, controls.programs.path.name]
+
+    def blanket(self, controls: Controls, settings: Settings, seed: int, target: int) -> Blanket:
+        search = once_per_worker(STAGE_SLOT, (controls, seed), lambda: _BlanketSearch(controls, seed))
+        return search.blanket(target, settings.max_candidates)
+
+    def null_genes(self, controls: Controls) -> list[int]:
+        """Those that can get a verdict, since the test of the others decides nothing."""
+        screened = controls.cells.matrix.shape[0]
+        reliabilities = controls.profiles.spreads_and_reliabilities()[1, :screened]
+        reached = np.count_nonzero(cells_needed(reliabilities, reliabilities) <= controls.profiles.cells)
+        best_first = np.argsort(-reliabilities, kind="stable")
+        return sorted(best_first[: max(int(reached), _LEAST_NULL_GENES)].tolist())
+
+    def programs(self, cells: Cells, shared: Shared[ProgramSet], raw: Array, genes: Sequence[int]) -> Programs:
+        programs = once_per_worker("programs", shared, shared.read)
+        return programs.without(genes, standard_scores(self.expression(cells, raw).T))
+
     def expression(self, cells: Cells, raw: Array) -> Array:
         return adjusted_expression(raw, cells.control_covariates, is_counts=cells.plan.is_counts)
 
-    def sample(self, cells: Cells, raw: Array, genes: Sequence[int], seed: int) -> Sample:
+    def sample(self, cells: Cells, raw: Array, genes: Sequence[int], seed: int, programs: Programs | None) -> Sample:
         plan = cells.plan
         expression = Expression(
             names=[plan.names[gene] for gene in genes],
@@ -58,6 +121,7 @@ class Calibrated(ScreenMethod):
             is_counts=plan.is_counts,
             totals=np.exp(plan.log_depth[cells.controls]) if plan.depth_includes_genes else None,
             seed=seed,
+            programs=programs,
         )
         return Sample(raw[:, :-1], raw[:, -1], expression)
 
@@ -77,13 +141,25 @@ class Calibrated(ScreenMethod):
     def decisions(self) -> list[Decision]:
         return []
 
-    def reach(self, experiment: Experiment, sampled_controls: Array) -> list[Decision]:
+    def reach(self, experiment: Experiment, sample: Array, rows: Array) -> list[Decision]:
         if not experiment.is_counts:
             return []
-        deep_share = np.mean(np.median(sampled_controls, axis=0) >= LEAST_MEDIAN_COUNT)
-        deep = round(len(experiment.genes.names) * deep_share)
-        choice = f"possible between about {deep:,} genes; edges of the others will be inconclusive"
-        return [Decision("verdicts", choice, f"a median of at least {LEAST_MEDIAN_COUNT} counts a cell")]
+        depth = sample.sum(axis=1, where=np.isfinite(sample), dtype=np.float64)
+        if experiment.depth is not None:
+            depth = pd.to_numeric(experiment.depth.iloc[rows].astype(object), errors="coerce").to_numpy(float)
+        usable = np.isfinite(depth) & (depth > 0)
+        controls = int(experiment.readings[0].is_control.sum())
+        reached = 0
+        if controls >= LEAST_CELLS and usable.any():
+            batches = [] if experiment.batch is None else [pd.factorize(experiment.batch.iloc[rows])[0][usable]]
+            covariates = Covariates.of(depth=depth[usable], factors=batches)
+            counts = sample[usable].T.astype(np.float64)
+            counts = counts[np.isfinite(counts).all(axis=1) & ((counts > 0).mean(axis=1) >= self.min_detection)]
+            reliabilities = np.array([reliability_of(gene, covariates) for gene in counts])
+            share = np.count_nonzero(cells_needed(reliabilities, reliabilities) <= controls) / sample.shape[1]
+            reached = round(len(experiment.genes.names) * share)
+        choice = f"possible between about {reached:,} genes; most edges of the others will be inconclusive"
+        return [Decision("verdicts", choice, f"from their counts and spread, with {controls:,} controls")]
 
     def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:
         notes = []

@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
-from wellspec._methods.base import SMALL_PANEL, Comparison, Cost, ScreenMethod
-from wellspec._storage.cells import Cells, Plan
-from wellspec_core import METHODS, Array, Sample
+from wellspec._methods.base import SMALL_PANEL, Comparison, Controls, Cost, ScreenMethod, uses_shortlist
+from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, StoredCells, once_per_worker
+from wellspec._storage.nodes import Shared
+from wellspec._storage.profiles import ProgramSet
+from wellspec_core import METHODS, Array, Blanket, Candidates, Programs, Sample, Shortlister
 
 
 class Paper(ScreenMethod):
@@ -16,9 +20,11 @@ class Paper(ScreenMethod):
     paragraph = "methods/paper.html"
     min_detection = 1.0
     cost = Cost(per_blanket_candidate=1.8e-4, per_target=0.14)
+    blankets_per_task = 4
     needs_depth = False
     effects_are_log_normalised = True
     edge_tests_are_adjusted = False
+    allows_for_programs = False
     null_check_advice = "Try --method calibrated."
 
     def adjusts_for_depth(self, experiment: Experiment) -> bool:
@@ -30,10 +36,41 @@ class Paper(ScreenMethod):
     def per_cell_inputs(self, plan: Plan) -> list[Array]:
         return [plan.size_factors]
 
+    def key_parts(self, controls: Controls) -> list[object]:
+        return []
+
+    def _all_genes(self, stored: StoredCells) -> Array:
+        """Genes by control cells."""
+        cells = stored.open()
+        values = np.empty((stored.matrix.shape[0], cells.controls.stop), np.float32)
+        for piece in stored.matrix.pieces:
+            start, stop = stored.matrix.bounds(piece)
+            values[start:stop] = self.expression(cells, cells.raw(range(start, stop), cells.controls)).T
+        return values
+
+    def blanket(self, controls: Controls, settings: Settings, seed: int, target: int) -> Blanket:
+        stored = controls.cells
+        key = stored, self.core.name, seed, settings.max_candidates
+        among = np.arange(stored.matrix.shape[0])
+        if settings.max_candidates is not None and uses_shortlist(settings, len(among)):
+            shortlister = once_per_worker(STAGE_SLOT, key, lambda: Shortlister(self._all_genes(stored)))
+            among = shortlister.best(target, settings.max_candidates)
+            candidates = Candidates(shortlister.columns[among], seed)
+        else:
+            candidates = once_per_worker(STAGE_SLOT, key, lambda: Candidates(self._all_genes(stored), seed))
+        result = candidates.blanket(int(np.searchsorted(among, target)))
+        return Blanket(among[result.selected].tolist(), result.scores.tolist())
+
+    def null_genes(self, controls: Controls) -> list[int]:
+        return list(range(controls.cells.matrix.shape[0]))
+
+    def programs(self, cells: Cells, shared: Shared[ProgramSet], raw: Array, genes: Sequence[int]) -> Programs:
+        return Programs.none(len(raw))
+
     def expression(self, cells: Cells, raw: Array) -> Array:
         return cells.log_normalised(raw, cells.controls)
 
-    def sample(self, cells: Cells, raw: Array, genes: Sequence[int], seed: int) -> Sample:
+    def sample(self, cells: Cells, raw: Array, genes: Sequence[int], seed: int, programs: Programs | None) -> Sample:
         values = self.expression(cells, raw)
         return Sample(values[:, :-1], values[:, -1])
 
@@ -49,7 +86,7 @@ class Paper(ScreenMethod):
         note = "the paper's method adjusts for no depth, batch or covariate; only its null check uses depth and batch"
         return [Decision("adjustment", "none", note, "--method")]
 
-    def reach(self, experiment: Experiment, sampled_controls: Array) -> list[Decision]:
+    def reach(self, experiment: Experiment, sample: Array, rows: Array) -> list[Decision]:
         return []
 
     def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:

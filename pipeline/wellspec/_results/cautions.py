@@ -1,9 +1,9 @@
 """What a reader of a run's results must know."""
 
+from wellspec._methods.base import uses_shortlist
 from wellspec._results.findings import Findings
-from wellspec._stages.blankets import uses_shortlist
 from wellspec._stages.effects import Effects
-from wellspec_core import ValueScale
+from wellspec_core import GENES_FOR_PROGRAMS, ValueScale
 
 _MOST_NONPOSITIVE = 0.05  # of a location-scale model's fitted variances; more can alone fail a true model
 
@@ -31,10 +31,19 @@ def cautions(findings: Findings) -> list[str]:
     """The run's warnings, the gravest first."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
     notes = []
-    if findings.null_check is not None and not findings.null_check.passed:
+    null = findings.null_check
+    if null is not None and null.tests and not null.passed:
         notes.append(
             "The null check failed: the global test rejects models that are true, so not well-specified says little "
             f"here. {method.null_check_advice}"
+        )
+    if null is not None and null.failed:
+        notes.append(f"{null.failed} test(s) of the null check could not be computed, and are left out of its rates.")
+    profiled = len(findings.programs.genes)
+    if method.looks_for_programs(settings) and profiled < GENES_FOR_PROGRAMS:
+        notes.append(
+            f"The input has only {profiled} detected genes, too few to tell a shared program from an edge reliably, so "
+            "a well-specified edge may be two genes that follow one program."
         )
     notes += _effect_cautions(findings.effects)
     if experiment.depth is None and not experiment.is_counts:

@@ -47,10 +47,8 @@ class EdgeRow:
         "90th percentile, averaged over the controls. Empty where those percentiles are equal."
     )
     adjusted_for: str = _column("The other predictors in the model behind the effect and verdict, joined by |.")
-    score: float | None = _column(
-        "Calibrated: for follow-up, |effect| times stability times the evidence for this direction."
-    )
-    rank: int | None = _column("Calibrated: the edge's place by score in this run, from 1. It ignores the verdict.")
+    score: float | None = _column("Calibrated: from 0 to 1, the evidence that the edge is real and points this way.")
+    rank: int | None = _column("Calibrated: the edge's place by score in this run, from 1.")
     stability: float | None = _column(
         "Calibrated: the share of 20 half samples in which the two genes select each other."
     )
@@ -90,6 +88,9 @@ class EdgeRow:
     observed_log2fc: float | None = _column("The target's change under it, adjusted for depth, batch and covariates.")
     observed_log2fc_se: float | None = _column("The standard error of that change.")
     background_rate: float | None = _column("How often such a pair shows an effect with no edge between them.")
+    program_share: float | None = _column(
+        "Calibrated: the share of the pair's association that shared programs explain."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -12,6 +12,7 @@ from wellspec._stages.edge_checks import EdgeCheck
 from wellspec._stages.effects import Effects
 from wellspec._stages.null_check import NullCheck
 from wellspec._stages.preprocess import Prepared
+from wellspec._stages.programs import Activities, SharedPrograms
 from wellspec._stages.read import RawValues
 from wellspec._stages.select import Verdicts
 from wellspec_core import Tails
@@ -25,11 +26,13 @@ class Findings:
     settings: Settings
     raw: RawValues
     prepared: Prepared
+    programs: SharedPrograms
     network: Network
     verdicts: Verdicts
     checks: PerGene[list[EdgeCheck]]
     effects: Effects | None
     predictions: PerGene[dict[int, Tails]]
+    activities: Activities | None
     null_check: NullCheck | None
 
     @property

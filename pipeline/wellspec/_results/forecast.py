@@ -9,7 +9,7 @@ from wellspec._input.labels import CONTROL
 from wellspec._input.source import Decision
 from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.read import disk_bytes
-from wellspec_core import LEAST_ROWS, Array
+from wellspec_core import LEAST_CELLS, Array
 
 _SAMPLED_VALUES = 2**24
 # From the runs in docs/performance.md.
@@ -20,14 +20,15 @@ _BYTES_PER_CONTROL = 10_000
 _BYTES_PER_VALUE, _BYTES_PER_SHORTLISTED_VALUE = 16, 4
 
 
-def _sampled_controls(experiment: Experiment) -> Array:
-    """The start of the input: its controls, or all its cells if too few are controls."""
+def _sampled_controls(experiment: Experiment) -> tuple[Array, Array]:
+    """The start of the input: its controls, or all its cells if too few are controls. Also, their rows."""
     values = experiment.values
     lines = max(_SAMPLED_VALUES // values.shape[1 - values.axis], 1)
     with reading("The input"):
         head = next(values.pieces([(0, min(lines, values.shape[values.axis]))]))
     is_control = experiment.roles[: len(head)] == CONTROL
-    return head[is_control] if is_control.sum() >= LEAST_ROWS else head
+    rows = np.flatnonzero(is_control) if is_control.sum() >= LEAST_CELLS else np.arange(len(head))
+    return head[rows], rows
 
 
 def _screened_genes(experiment: Experiment, settings: Settings, sample: Array, least_detection: float) -> int:
@@ -53,7 +54,7 @@ def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
     cells, genes = experiment.values.shape
     controls = int((experiment.roles == CONTROL).sum())
     least_detection = method.least_detection(settings)
-    sample = _sampled_controls(experiment)
+    sample, rows = _sampled_controls(experiment)
     screened = _screened_genes(experiment, settings, sample, least_detection)
     candidates = min(screened, settings.max_candidates or screened)
     targets = len(settings.targets) if settings.targets else screened
@@ -65,7 +66,7 @@ def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
     detected = f"detected in at least {100 * least_detection:g}% of a sample of cells"
     return [
         Decision("genes", f"about {screened:,} take part", detected, "--min-detection"),
-        *method.reach(experiment, sample),
+        *method.reach(experiment, sample, rows),
         Decision("time", f"about {_duration(seconds)}", "divide by the number of workers", "--workers, --cluster"),
         Decision("memory", f"about {memory / 1e9:.1f} GB a worker", flag="--max-candidates"),
         Decision("disk", f"up to about {max(disk_bytes(experiment) / 1e9, 0.1):,.1f} GB in --out"),

@@ -14,11 +14,13 @@ from wellspec._storage.folder import Folder
 from wellspec._storage.hdf5 import write_h5ad
 
 
-def output_names(settings: Settings, *, has_effects: bool) -> list[str]:
+def output_names(settings: Settings, *, has_effects: bool, has_programs: bool) -> list[str]:
     """The files that a run writes."""
     names = ["targets.csv", "edges.csv", "blankets.csv", "perturbations.csv", "summary.json", "report.html"]
     if has_effects:
         names.append("effects.h5ad")
+    if has_programs:
+        names.append("programs.h5ad")
     if settings.table1:
         names.append("table1.csv")
     return names
@@ -34,6 +36,8 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
     }
     if result.effects is not None:
         files["effects.h5ad"] = partial(write_h5ad, result.effects)
+    if result.programs is not None:
+        files["programs.h5ad"] = result.programs.write_h5ad
     if settings.table1:
         files["table1.csv"] = to_csv(table_1(result.edges))
     files["report.html"] = render_report(result)
@@ -42,4 +46,5 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
     folder.withdraw("summary.json")
     folder.withdraw("table1.csv")
     folder.withdraw("effects.h5ad")
+    folder.withdraw("programs.h5ad")
     folder.publish(files)

@@ -7,6 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict
 
+import anndata
 import pandas as pd
 
 from wellspec._results.columns import PerturbationRow
@@ -15,6 +16,7 @@ from wellspec._results.exports import annotate, write_graphml
 from wellspec._results.findings import Findings
 from wellspec._results.frames import as_table
 from wellspec._results.perturbations import perturbation_results
+from wellspec._results.programs import program_scores
 from wellspec._results.scorecard import Scorer, in_order_of_merit
 from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
 from wellspec._results.tables import blankets_table, edges_table, network_table, targets_table
@@ -51,6 +53,7 @@ class Result:
     sketches: dict[tuple[str, str], EdgeSketch] = field(default_factory=dict)  # by target and predictor
     perturbations: pd.DataFrame = field(default_factory=lambda: as_table(PerturbationRow, []))
     effects: Any = None  # AnnData, perturbations by screened genes
+    programs: Any = None  # AnnData, cells by programs
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -110,7 +113,9 @@ def assemble(findings: Findings, facts: RunFacts) -> Result:
         scorecard = scorer.scorecard(in_order_of_merit(edges))
     summary = summarise(findings, targets, edges, perturbations, scorecard, facts)
     sketches = _sketches(edges, findings.checks.records.values())
-    return Result(edges, targets, blankets_table(findings), summary, sketches, perturbations, effects)
+    return Result(
+        edges, targets, blankets_table(findings), summary, sketches, perturbations, effects, program_scores(findings)
+    )
 
 
 def _stored_checks(store: Store, summary: Summary) -> dict[int, list[EdgeCheck]]:
@@ -144,6 +149,8 @@ def load(out: str | PathLike[str]) -> Result:
             result.perturbations = read_csv(folder / "perturbations.csv")
         if "effects.h5ad" in summary["files"]:
             result.effects = read_h5ad(folder / "effects.h5ad")
+        if "programs.h5ad" in summary["files"]:
+            result.programs = anndata.read_h5ad(folder / "programs.h5ad")
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"The tables in {folder} cannot be read ({one_line(error)}); run again to rewrite them."

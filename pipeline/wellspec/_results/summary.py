@@ -10,11 +10,12 @@ from typing import Any, TypedDict, cast
 import pandas as pd
 
 from wellspec import __version__
+from wellspec._methods.base import uses_shortlist
 from wellspec._results.cautions import cautions
 from wellspec._results.findings import Findings
+from wellspec._results.programs import ProgramSummary, program_summaries
 from wellspec._results.scorecard import Scorecard
 from wellspec._results.tables import STATUSES
-from wellspec._stages.blankets import uses_shortlist
 from wellspec_core import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERDICTS, UP, VERDICTS, WELL_SPECIFIED
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xgboost", "xgboost-cpu", "anndata", "zarr", "dask", "distributed")
@@ -30,11 +31,21 @@ class InputSummary(TypedDict):
     has_batches: bool
 
 
+class EdgeNullSummary(TypedDict):
+    edges: int
+    calls: int
+    expected_calls: float
+
+
 class NullSummary(TypedDict):
+    """The fields of `NullCheck`."""
+
     tests: int
     false_alarms: int
-    rate: float
+    rate: float | None
     passed: bool
+    failed: int
+    without_edges: EdgeNullSummary | None
 
 
 class FeaturedTarget(TypedDict):
@@ -108,6 +119,7 @@ class Summary(TypedDict):
     knockdown_verdicts: dict[str, int]
     sham_check: ShamSummary | None
     scorecard: Scorecard | None
+    programs: list[ProgramSummary]
 
 
 @dataclass(frozen=True)
@@ -174,13 +186,6 @@ def _inconclusive_by_topic(findings: Findings) -> dict[str, int]:
     return dict(topics.most_common())
 
 
-def _null_summary(findings: Findings) -> NullSummary | None:
-    null = findings.null_check
-    if null is None:
-        return None
-    return NullSummary(tests=null.tests, false_alarms=null.false_alarms, rate=null.rate, passed=null.passed)
-
-
 def _perturbation_summary(findings: Findings, table: pd.DataFrame) -> PerturbationSummary | None:
     if findings.effects is None:
         return None
@@ -219,7 +224,7 @@ def summarise(
         counts=asdict(findings.prepared.participants.counts),
         dropped_cells=dropped_cells,
         cache={"blankets": findings.network.node, "select": findings.verdicts.node, "validate": findings.checks.node},
-        null_check=_null_summary(findings),
+        null_check=None if findings.null_check is None else cast(NullSummary, asdict(findings.null_check)),
         shortlist_used=uses_shortlist(settings, len(findings.names)),
         targets={status: int((targets["status"] == status).sum()) for status in STATUSES},
         skipped=skipped["reason"].value_counts().to_dict(),
@@ -240,6 +245,7 @@ def summarise(
         knockdown_verdicts={name: int((edges["knockdown_verdict"] == name).sum()) for name in KNOCKDOWN_VERDICTS},
         sham_check=None if shams is None else cast(ShamSummary, asdict(shams)),
         scorecard=scorecard,
+        programs=program_summaries(findings),
     )
 
 
@@ -251,4 +257,8 @@ def upgraded(stored: Any) -> Summary:
     for name in "perturbations", "sham_check", "scorecard":
         stored.setdefault(name, None)
     stored.setdefault("knockdown_verdicts", dict.fromkeys(KNOCKDOWN_VERDICTS, 0))
+    stored.setdefault("programs", [])
+    if stored["null_check"] is not None:
+        stored["null_check"].setdefault("failed", 0)
+        stored["null_check"].setdefault("without_edges", None)
     return stored

@@ -37,10 +37,20 @@ def null_check_detail(summary: Summary) -> str:
     null = summary["null_check"]
     if null is None:
         return ""
-    return (
-        f"false alarms in {null['false_alarms']} of {null['tests']} tests on shuffled controls "
-        f"({null['rate']:.0%}; up to {100 * summary['settings']['alpha']:g}% expected)"
-    )
+    parts = []
+    if null["rate"] is not None:
+        parts.append(
+            f"false alarms in {null['false_alarms']} of {null['tests']} tests on shuffled controls "
+            f"({null['rate']:.0%}; up to {100 * summary['settings']['alpha']:g}% expected)"
+        )
+    if null["failed"]:
+        parts.append(f"{null['failed']} test(s) could not be computed")
+    if edge_null := null["without_edges"]:
+        parts.append(
+            f"with programs and no true edge, {edge_null['calls']} of {edge_null['edges']:,} edges were called, so "
+            f"expect about {edge_null['expected_calls']:,.0f} call(s) from nothing"
+        )
+    return "; ".join(parts)
 
 
 def _counted(counts: dict[str, int]) -> str:

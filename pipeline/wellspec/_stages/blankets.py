@@ -1,21 +1,17 @@
 """The blankets stage: each gene's Markov blanket among the others, in the control cells."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from wellspec._config.settings import Settings
-from wellspec._methods import SCREEN_METHODS
+from wellspec._methods.base import Controls
 from wellspec._stages.context import Context, Failure, PerGene
 from wellspec._stages.preprocess import Prepared
-from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
 from wellspec._storage.nodes import Records
 from wellspec._storage.store import content_key
-from wellspec_core import Array, Blanket, Shortlister, derive_seed
+from wellspec_core import Blanket, derive_seed
 
 _STAGE = "blankets"
-_GENES_PER_TASK = 4
 
 
 class Network:
@@ -58,45 +54,15 @@ class Network:
         return float(np.all(selected_again, axis=0).mean())
 
 
-def find_blankets(context: Context, prepared: Prepared) -> Network:
-    """Keyed by the controls, the method, the seed and the shortlist."""
+def find_blankets(context: Context, prepared: Prepared, controls: Controls) -> Network:
+    """Keyed by the controls, the method, the seed, the shortlist and any programs."""
     settings = context.settings
     names = prepared.plan.names
-    key = content_key(prepared.controls_key, settings.method, settings.seed, settings.max_candidates)
+    of_method = context.method.key_parts(controls)
+    key = content_key(prepared.controls_key, settings.method, settings.seed, settings.max_candidates, *of_method)
     records: Records[Blanket] = Records(context.store.node(_STAGE, key), len(names), Blanket)
-    compute = partial(_find_blanket, prepared.stored, settings)
-    blankets = context.per_gene(_STAGE, records, compute, list(range(len(names))), names, _GENES_PER_TASK)
+    compute = partial(context.method.blanket, controls, settings, derive_seed(settings.seed, "blankets"))
+    blankets = context.per_gene(
+        _STAGE, records, compute, list(range(len(names))), names, context.method.blankets_per_task
+    )
     return Network(blankets, names, key)
-
-
-def uses_shortlist(settings: Settings, genes: int) -> bool:
-    """Does `--max-candidates` leave any gene out?"""
-    return settings.max_candidates is not None and settings.max_candidates < genes - 1
-
-
-def _control_expression(stored: StoredCells, settings: Settings) -> Array:
-    """Genes by control cells."""
-    method = SCREEN_METHODS[settings.method]
-    cells = stored.open()
-    values = np.empty((stored.matrix.shape[0], cells.controls.stop), np.float32)
-    for piece in stored.matrix.pieces:
-        start, stop = stored.matrix.bounds(piece)
-        raw = cells.raw(range(start, stop), cells.controls)
-        values[start:stop] = method.expression(cells, raw).T
-    return values
-
-
-def _find_blanket(stored: StoredCells, settings: Settings, target: int) -> Blanket:
-    method = SCREEN_METHODS[settings.method].core
-    genes = stored.matrix.shape[0]
-    seed = derive_seed(settings.seed, "blankets")
-    key = stored, settings.method, seed, settings.max_candidates
-    expression = partial(_control_expression, stored, settings)
-    if settings.max_candidates is None or not uses_shortlist(settings, genes):
-        search = once_per_worker(STAGE_SLOT, key, lambda: method.blanket_search(expression(), seed, genes))
-        return search(target)
-    shortlister = once_per_worker(STAGE_SLOT, key, lambda: Shortlister(expression()))
-    shortlist = shortlister.best(target, settings.max_candidates)
-    search = method.blanket_search(shortlister.columns[shortlist], seed, genes)
-    blanket = search(int(np.searchsorted(shortlist, target)))
-    return replace(blanket, selected=shortlist[blanket.selected].tolist())

@@ -180,7 +180,7 @@ def _sham_check(sham_z: Array, column: str | None) -> ShamCheck | None:
 def _control_correlations(correlations: Correlations, row_of_gene: dict[int, int], shape: tuple[int, int]) -> Array:
     """NaN for the perturbations whose gene is not screened."""
     matrix = np.full(shape, np.nan, np.float32)
-    for genes, block in correlations.blocks():
+    for genes, block in correlations.products.blocks():
         for gene in range(genes.start, genes.stop):
             if gene in row_of_gene:
                 matrix[row_of_gene[gene]] = block[gene - genes.start, : shape[1]]

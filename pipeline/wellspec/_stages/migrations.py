@@ -1,13 +1,11 @@
 """Read the records that earlier releases stored."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from wellspec._stages.edge_checks import EdgeCheck, KnockdownTest, Shift
 from wellspec._stages.sketches import Packed
 from wellspec._storage.nodes import Records
-from wellspec_core import Reason, ReasonCode
 
 
 @dataclass(frozen=True)
@@ -56,14 +54,3 @@ def earlier_checks(select_node: Path, validate_node: Path) -> dict[int, list[Edg
             for position, old in enumerate(old_checks[gene])
         ]
     return checks
-
-
-def limits_as_codes(selection: Any) -> Any:
-    """Version 0.1 stored a calibrated edge's limit as its sentence."""
-    evidence = selection["evidence"]
-    if "limits" in evidence and "predictors" in selection:
-        genes = ["", selection["target"], *selection["predictors"]]
-        reasons = [Reason(code, gene) for gene in reversed(genes) for code in ReasonCode]
-        by_sentence = {str(reason): asdict(reason) for reason in reasons}
-        evidence["limits"] = [by_sentence[limit] if limit else None for limit in evidence["limits"]]
-    return selection

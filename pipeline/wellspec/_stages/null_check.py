@@ -1,7 +1,7 @@
-"""The null check: the global test on the user's controls, shuffled so that genes share only depth and batch."""
+"""The null check: the global test on shuffled controls, and the whole verdict on genes that share only programs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,15 +9,16 @@ from scipy.stats import binomtest
 
 from wellspec._config.settings import Settings
 from wellspec._methods import SCREEN_METHODS
+from wellspec._methods.base import Controls
 from wellspec._stages.context import Context, regressor_key
-from wellspec._stages.preprocess import Prepared
-from wellspec._stages.select import Verdicts
+from wellspec._stages.select import Predictors, Selected, Verdicts, sample_of, selected_type
 from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
-from wellspec._storage.nodes import Records
-from wellspec_core import Array, derive_seed, random_stream
+from wellspec._storage.nodes import Records, Shared
+from wellspec_core import WELL_SPECIFIED, Array, Evidence, derive_seed, random_stream, without_edges
 
 # There is one test for each assessed target, within these limits, so the check costs a share of the screen.
 _LEAST_TESTS, _MOST_TESTS = 20, 200
+_MOST_TARGETS = 100  # that are drawn again with no edges
 _TESTS_PER_TASK = 10
 _MOST_PREDICTORS = 3
 _CELLS_PER_STRATUM = 10  # few enough that their depths are nearly the same
@@ -26,28 +27,74 @@ _CHANCE_LEVEL = 0.02  # how often a sound test may be said to fail
 
 
 @dataclass(frozen=True)
+class EdgeNull:
+    """Of `edges` that were drawn with their programs and no true edge, how many were called well-specified."""
+
+    edges: int
+    calls: int
+    expected_calls: float  # among as many edges as the screen has
+
+
+@dataclass(frozen=True)
 class NullCheck:
-    """How often the global test rejected a true model."""
+    """How often the global test rejected a true model. `failed` tests gave no p-value, and are not among `tests`."""
 
     tests: int
     false_alarms: int
-    rate: float
+    rate: float | None
     passed: bool
+    failed: int = 0
+    without_edges: EdgeNull | None = None
 
 
-def check_null(context: Context, prepared: Prepared, verdicts: Verdicts) -> NullCheck | None:
+def check_null(context: Context, controls: Controls, verdicts: Verdicts) -> NullCheck | None:
     """Keyed by the cells, the method, the noise model, the seed and the regressor."""
     settings = context.settings
     if not settings.null_check:
         return None
     depends_on = settings.method, settings.model, settings.seed, regressor_key(settings.regressor)
-    node = context.store.node("null", prepared.stored.plan.path.name, depends_on)
+    node = context.store.node("null", controls.cells.plan.path.name, depends_on, *context.method.key_parts(controls))
     records: Records[float] = Records(node, _MOST_TESTS, float)
     tests = list(range(np.clip(len(verdicts.assessments), _LEAST_TESTS, _MOST_TESTS)))
-    compute = partial(_null_test, prepared.stored, settings)
+    compute = partial(_null_test, controls.cells, settings, context.method.null_genes(controls))
     failures = context.runner.fill_records("null check", records, compute, tests, batch=_TESTS_PER_TASK)
-    p_values = records.read([test for test in tests if test not in failures])
-    return summarise_null(list(p_values.values()), settings.alpha) if p_values else None
+    results = records.read([test for test in tests if test not in failures])
+    p_values = [p for p in results.values() if not np.isnan(p)]
+    edge_null, failed_targets = _check_without_edges(context, controls, verdicts)
+    failed = len(tests) - len(p_values) + failed_targets
+    return replace(summarise_null(p_values, settings.alpha), failed=failed, without_edges=edge_null)
+
+
+def _check_without_edges(context: Context, controls: Controls, verdicts: Verdicts) -> tuple[EdgeNull | None, int]:
+    """Keyed by the select stage. Also returns how many targets failed."""
+    settings = context.settings
+    if not context.method.allows_for_programs or not verdicts.assessments:
+        context.runner.skip("null edges")
+        return None, 0
+    genes = controls.cells.matrix.shape[0]
+    in_random_order = random_stream(settings.seed, "null edges").permutation(genes).tolist()
+    targets = sorted([gene for gene in in_random_order if gene in verdicts.assessments][:_MOST_TARGETS])
+    node = context.store.node("nulledges", verdicts.key)
+    records: Records[Selected[Evidence]] = Records(node, genes, selected_type(context))
+    compute = partial(_evidence_without_edges, controls, verdicts.predictors, settings)
+    failures = context.runner.fill_records("null edges", records, compute, targets, batch=_TESTS_PER_TASK)
+    null_verdicts: list[str] = []
+    for selected in records.read([target for target in targets if target not in failures]).values():
+        null_verdicts += selected.evidence.decide(settings.alpha, settings.alpha_tilde).verdicts.tolist()
+    if not null_verdicts:
+        return None, len(failures)
+    calls = null_verdicts.count(WELL_SPECIFIED)
+    screened_edges = sum(len(assessment.verdicts) for assessment in verdicts.assessments.values())
+    return EdgeNull(len(null_verdicts), calls, calls / len(null_verdicts) * screened_edges), len(failures)
+
+
+def _evidence_without_edges(
+    controls: Controls, predictors: Shared[Predictors], settings: Settings, target: int
+) -> Selected[Evidence]:
+    sample, options = sample_of(controls, predictors, settings, target)
+    redrawn = without_edges(sample, random_stream(options.seed, "without edges"))
+    # Half samples decide no verdict, so one split is enough.
+    return Selected(SCREEN_METHODS[settings.method].core.gather(redrawn, replace(options, splits=1)))
 
 
 def too_many_alarms(alarms: int, tests: int, level: float) -> bool:
@@ -59,6 +106,8 @@ def too_many_alarms(alarms: int, tests: int, level: float) -> bool:
 def summarise_null(p_values: Sequence[float], alpha: float) -> NullCheck:
     """The false-alarm rate, and whether it is acceptable."""
     tests = len(p_values)
+    if not tests:
+        return NullCheck(tests=0, false_alarms=0, rate=None, passed=False)
     alarms = sum(p <= alpha for p in p_values)
     return NullCheck(tests, alarms, alarms / tests, passed=not too_many_alarms(alarms, tests, alpha))
 
@@ -86,7 +135,7 @@ def shuffled(raw: Array, batch: Array, log_depth: Array, generator: np.random.Ge
     return mixed
 
 
-def _null_test(stored: StoredCells, settings: Settings, index: int) -> float:
+def _null_test(stored: StoredCells, settings: Settings, candidates: list[int], index: int) -> float:
     """The p-value for a random target on one to three random predictors."""
     once_per_worker(STAGE_SLOT, None, lambda: None)  # Lets go of an earlier stage's memory.
     method = SCREEN_METHODS[settings.method]
@@ -94,8 +143,8 @@ def _null_test(stored: StoredCells, settings: Settings, index: int) -> float:
     plan = cells.plan
     generator = random_stream(settings.seed, "null check", index)
     predictors = 1 + index % _MOST_PREDICTORS
-    genes = generator.permutation(len(plan.names))[: predictors + 1].tolist()
+    genes = [candidates[place] for place in generator.permutation(len(candidates))[: predictors + 1]]
     raw = cells.raw(genes, cells.controls)
     raw = shuffled(raw, plan.batch[cells.controls], plan.log_depth[cells.controls], generator)
     options = method.fit_options(settings, derive_seed(settings.seed, "null fit", index))
-    return method.core.global_p(method.sample(cells, raw, genes, settings.seed), options)
+    return method.core.global_p(method.sample(cells, raw, genes, settings.seed, programs=None), options)

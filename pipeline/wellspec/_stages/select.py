@@ -9,14 +9,14 @@ import numpy as np
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._methods import SCREEN_METHODS
+from wellspec._methods.base import Controls
 from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context, Failure, regressor_key
-from wellspec._stages.migrations import limits_as_codes
 from wellspec._stages.preprocess import Prepared
-from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.cells import STAGE_SLOT, once_per_worker
 from wellspec._storage.nodes import Records, Shared
 from wellspec._storage.store import content_key
-from wellspec_core import Assessment, Evidence, target_seed
+from wellspec_core import Assessment, Evidence, FitOptions, Sample, target_seed
 
 _STAGE = "select"
 _TARGETS_PER_TASK = 2
@@ -24,14 +24,14 @@ _E = TypeVar("_E")
 
 
 @dataclass(frozen=True)
-class _Selection(Generic[_E]):
+class Selected(Generic[_E]):
     """Nothing here depends on the significance levels, so changing those fits nothing."""
 
     evidence: _E
 
 
 @dataclass(frozen=True)
-class _Predictors:
+class Predictors:
     of_gene: list[list[int]]
 
 
@@ -44,29 +44,36 @@ class Verdicts:
     failures: dict[int, Failure]
     node: str
     key: str
+    predictors: Shared[Predictors]
 
 
-def select(context: Context, experiment: Experiment, prepared: Prepared, network: Network) -> Verdicts:
+def select(
+    context: Context, experiment: Experiment, prepared: Prepared, controls: Controls, network: Network
+) -> Verdicts:
     """Keyed by the blankets, the noise model, the splits and the regressor."""
     settings, store = context.settings, context.store
     names = prepared.plan.names
     targets = _targets(experiment, prepared, settings)
     predictors = [network.predictors(gene) for gene in range(len(names))]
-    shared = Shared(store.node("network", predictors), _Predictors)
-    shared.write(_Predictors(predictors))
+    shared = Shared(store.node("network", predictors), Predictors)
+    shared.write(Predictors(predictors))
     store.keep_only(shared.path)
 
     key = content_key(network.key, settings.model, settings.splits, regressor_key(settings.regressor))
-    generic: Any = _Selection
-    kind = generic[context.method.core.evidence_type]
-    records: Records[_Selection[Evidence]] = Records(store.node(_STAGE, key), len(names), kind, limits_as_codes)
-    compute = partial(_gather_evidence, prepared.stored, shared, settings)
+    records: Records[Selected[Evidence]] = Records(store.node(_STAGE, key), len(names), selected_type(context))
+    compute = partial(_gather_evidence, controls, shared, settings)
     to_assess = [gene for gene in targets if predictors[gene]]
     selections = context.per_gene(_STAGE, records, compute, to_assess, names, _TARGETS_PER_TASK)
     assessments = {}
     for gene, selection in selections.records.items():
         assessments[gene] = selection.evidence.decide(settings.alpha, settings.alpha_tilde)
-    return Verdicts(set(targets), assessments, selections.failures, selections.node, key)
+    return Verdicts(set(targets), assessments, selections.failures, selections.node, key, shared)
+
+
+def selected_type(context: Context) -> Any:
+    """`Selected`, with the evidence of the run's method."""
+    generic: Any = Selected
+    return generic[context.method.core.evidence_type]
 
 
 def _targets(experiment: Experiment, prepared: Prepared, settings: Settings) -> list[int]:
@@ -75,12 +82,20 @@ def _targets(experiment: Experiment, prepared: Prepared, settings: Settings) -> 
     return np.flatnonzero(np.isin(genes, asked_for)).tolist()
 
 
-def _gather_evidence(
-    stored: StoredCells, shared: Shared[_Predictors], settings: Settings, target: int
-) -> _Selection[Evidence]:
+def sample_of(
+    controls: Controls, shared: Shared[Predictors], settings: Settings, target: int
+) -> tuple[Sample, FitOptions]:
+    """A target with its predictors, and how to fit it."""
     method = SCREEN_METHODS[settings.method]
-    cells = stored.open()
+    cells = controls.cells.open()
     genes = [*once_per_worker(STAGE_SLOT, shared, shared.read).of_gene[target], target]
-    sample = method.sample(cells, cells.raw(genes, cells.controls), genes, settings.seed)
-    options = method.fit_options(settings, target_seed(settings.seed, cells.plan.names[target]))
-    return _Selection(method.core.gather(sample, options))
+    raw = cells.raw(genes, cells.controls)
+    sample = method.sample(cells, raw, genes, settings.seed, method.programs(cells, controls.programs, raw, genes))
+    return sample, method.fit_options(settings, target_seed(settings.seed, cells.plan.names[target]))
+
+
+def _gather_evidence(
+    controls: Controls, shared: Shared[Predictors], settings: Settings, target: int
+) -> Selected[Evidence]:
+    method = SCREEN_METHODS[settings.method].core
+    return Selected(method.gather(*sample_of(controls, shared, settings, target)))

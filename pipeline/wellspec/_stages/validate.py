@@ -7,6 +7,7 @@ import numpy as np
 
 from wellspec._config.settings import Settings
 from wellspec._methods import SCREEN_METHODS
+from wellspec._methods.base import Controls
 from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context, PerGene
 from wellspec._stages.edge_checks import EdgeCheck, KnockdownTest, Shift
@@ -14,7 +15,7 @@ from wellspec._stages.migrations import earlier_checks
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.select import Verdicts
 from wellspec._stages.sketches import sketch_comparison, sketch_fit
-from wellspec._storage.cells import STAGE_SLOT, Cells, StoredCells, once_per_worker
+from wellspec._storage.cells import STAGE_SLOT, Cells, once_per_worker
 from wellspec._storage.nodes import Records, Shared
 from wellspec._storage.store import content_key
 from wellspec_core import BoostedTrees, Regression, as_regressor, mann_whitney, relative_bias, target_seed
@@ -32,7 +33,9 @@ class _Models:
     models: list[list[list[int]]]
 
 
-def validate(context: Context, prepared: Prepared, network: Network, verdicts: Verdicts) -> PerGene[list[EdgeCheck]]:
+def validate(
+    context: Context, prepared: Prepared, controls: Controls, network: Network, verdicts: Verdicts
+) -> PerGene[list[EdgeCheck]]:
     """Keyed by the select stage and by every cell that takes part."""
     store = context.store
     names = prepared.plan.names
@@ -49,28 +52,30 @@ def validate(context: Context, prepared: Prepared, network: Network, verdicts: V
     earlier = earlier_checks(store.path / verdicts.node, store.node(_STAGE, key))
     if earlier:
         records.write({gene: earlier[gene] for gene in records.missing(sorted(earlier))})
-    compute = partial(_check_target, prepared.stored, shared, context.settings)
+    compute = partial(_check_target, controls, shared, context.settings)
     return context.per_gene(_STAGE, records, compute, list(verdicts.assessments), names, _TARGETS_PER_TASK)
 
 
 class _Fits:
     """A target's regressions on all controls, each made once. A model is given by positions among the predictors."""
 
-    def __init__(self, cells: Cells, settings: Settings, genes: list[int]) -> None:
+    def __init__(self, controls: Controls, settings: Settings, genes: list[int]) -> None:
+        cells = controls.cells.open()
         self._cells, self._settings = cells, settings
         self._method = SCREEN_METHODS[settings.method]
         self.seed = target_seed(settings.seed, cells.plan.names[genes[-1]])
         self.raw = cells.raw(genes, cells.controls)
         self._expression = self._method.expression(cells, self.raw)
+        self._programs = self._method.programs(cells, controls.programs, self.raw, genes)
         self._for_effects: dict[tuple[int, ...], Regression] = {}
         self._for_shifts: dict[tuple[int, ...], Regression] = {}
 
     def for_effects(self, model: tuple[int, ...]) -> Regression:
-        """On the method's own scale."""
+        """On the method's own scale, and given any programs."""
         if model not in self._for_effects:
             regressor = as_regressor(self._settings.regressor, self._method.core.effect_regressor)
             x, y = self._expression[:, model], self._expression[:, -1]
-            self._for_effects[model] = Regression(x, y, regressor, self.seed)
+            self._for_effects[model] = Regression(x, self._programs.removed_from(y, x), regressor, self.seed)
         return self._for_effects[model]
 
     def for_shifts(self, model: tuple[int, ...]) -> Regression:
@@ -110,11 +115,11 @@ def _shift(cells: Cells, regression: Regression, genes: list[int], knocked_down:
     )
 
 
-def _check_target(stored: StoredCells, shared: Shared[_Models], settings: Settings, target: int) -> list[EdgeCheck]:
+def _check_target(controls: Controls, shared: Shared[_Models], settings: Settings, target: int) -> list[EdgeCheck]:
     models = once_per_worker(STAGE_SLOT, shared, shared.read)
-    cells = stored.open()
+    cells = controls.cells.open()
     predictors = models.predictors[target]
-    fits = _Fits(cells, settings, [*predictors, target])
+    fits = _Fits(controls, settings, [*predictors, target])
     checks = []
     for position, predictor in enumerate(predictors):
         model = tuple(models.models[target][position])

@@ -1,0 +1,171 @@
+"""The calibrated method at ordinary counts and with shared programs, on the realistic simulation.
+
+python -m benchmarks.programs [verdicts] [other-shapes] [programs-only] [true-models] [thinning] [reach]
+"""
+
+import sys
+from functools import partial
+
+import anndata
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+import wellspec
+import wellspec_core as core
+from benchmarks.common import DATA, SEED, each, local_client, share, show
+from wellspec._simulation.biology import SHAPES
+from wellspec._simulation.realistic import RealisticScreen, Sizes
+from wellspec._simulation.simulator import true_relation
+from wellspec_core.studies import ADDITIVE_TRUTH, additive_study
+
+GENES, CONTROLS = 160, 10_000
+#: The method was not developed on these: a Hill curve, a ceiling, a soft step, and a U.
+OTHER_SHAPES = (
+    lambda state: 1 / (1 + np.exp(-1.5 * (state - 0.7))),
+    lambda state: -np.logaddexp(0, -1.5 * state),
+    lambda state: np.arctan(3 * state + 1),
+    lambda state: 0.5 * state + 0.4 * np.abs(state) ** 1.5,
+)
+
+
+def simulated(counts, true_edges=GENES // 2, shapes=SHAPES, seed=SEED):
+    sizes = Sizes(GENES, CONTROLS, 0, seed, count_range=counts, true_edges=true_edges)
+    return RealisticScreen(sizes, shapes).in_memory()
+
+
+def screened(client, adata, **options):
+    return wellspec.screen(adata, client=client, **{"null_check": False, "splits": 1} | options)
+
+
+def scored(adata, edges):
+    true_edges = adata.varp["true_edges"].nnz
+    relation = true_relation(edges, adata)
+    calls = relation[edges["verdict"] == "well_specified"]
+    return {
+        "true edges called": share(np.arange(true_edges) < (calls == "true").sum()),
+        "calls that are true": share(calls == "true"),
+        "reversed": int((calls == "reversed").sum()),
+        "top of the ranking": share(relation[edges["rank"] <= true_edges] == "true"),
+    }
+
+
+def verdicts(client, shapes=SHAPES):
+    rows = []
+    for counts in (3, 30), (50, 300):
+        adata = simulated(counts, shapes=shapes)
+        result = screened(client, adata)
+        seconds = {"select, s an edge": result.summary["seconds"]["select"] * len(client.nthreads()) / len(result.edges)}
+        rows.append({"counts": counts, "programs": len(result.summary["programs"])} | scored(adata, result.edges) | seconds)
+    show(f"Verdicts with programs, on {'the usual' if shapes is SHAPES else 'other'} shapes of effect", rows)
+
+
+def programs_only(client):
+    rows = []
+    for counts in (3, 30), (50, 300):
+        result = screened(client, simulated(counts, true_edges=0), null_check=True)
+        expected = result.summary["null_check"]["without_edges"]["expected_calls"]
+        called = result.edges["verdict"] == "well_specified"
+        rows.append({"counts": counts, "edges called": share(called), "calls that the null check expects": expected})
+    show("Programs and no true edge", rows)
+
+
+def additive_counts(median, setup):
+    """The additive study as Poisson counts of varying depth: X1 to X5, then Y."""
+    x, y = additive_study(CONTROLS, setup, SEED)
+    generator = core.random_stream(SEED, "counts", median, setup)
+    depth = generator.lognormal(0, 0.3, CONTROLS)
+    counts = generator.poisson(median * depth[:, None] * np.exp(0.5 * stats.zscore(np.column_stack([x, y]))))
+    return counts, {"method": "calibrated", "counts": True, "covariates": core.Covariates.of(depth=depth), "splits": 1}
+
+
+def additive_models(median, wrong_setups, setup):
+    counts, options = additive_counts(median, setup)
+    rows = []
+    for observed, truth in ADDITIVE_TRUTH.items():
+        if truth.all() or setup < wrong_setups:
+            result = core.assess(counts[:, observed], counts[:, -1], **options)
+            rows.append((truth, result.well_specified, result.p_value))
+    return rows
+
+
+def true_models(client):
+    rows = []
+    for median in 1000, 200, 50, 30, 10, 5:
+        runs = [row for rows in each(client, partial(additive_models, median, 3), range(15)) for row in rows]
+        truth, passes, p = map(np.array, zip(*runs, strict=True))
+        right = truth.all(axis=1)
+        rates = {"TPR": passes[~right][truth[~right]].mean(), "FPR": passes[~truth].mean()}
+        rows.append({"counts": median, "true models rejected": share(p[right] <= 0.05)} | rates)
+        print(rows[-1], flush=True)
+    show("The additive study as counts, three predictors", rows)
+
+
+def thinned(adata, share_kept):
+    """The depth is thinned too. Where it is the row sum, the screen works that out again."""
+    generator = core.random_stream(SEED, "thinning", str(share_kept))
+    counts = adata.to_df().to_numpy().astype(int)
+    thin = anndata.AnnData(generator.binomial(counts, share_kept).astype(np.float32), adata.obs.copy(), adata.var)
+    if "UMI_count" in thin.obs:
+        thin.obs["UMI_count"] = adata.obs["UMI_count"] * share_kept
+    return thin
+
+
+def thinning(client):
+    data = {"simulated, 50 to 300 counts": (simulated((50, 300), true_edges=GENES // 4), [0.1, 0.02])}
+    if DATA.exists():
+        data["TAP-seq"] = anndata.read_h5ad(DATA / "schraivogel_tapseq.h5ad"), [0.5, 0.2]
+    rows = []
+    for name, (adata, shares_kept) in data.items():
+        deep = screened(client, adata).edges.set_index(["predictor", "target"])["verdict"]
+        decided = deep[deep != "inconclusive"]
+        for share_kept in shares_kept:
+            thin = screened(client, thinned(adata, share_kept)).edges.set_index(["predictor", "target"])["verdict"]
+            thin = thin.reindex(decided.index, fill_value="inconclusive")
+            rows.append(
+                {
+                    "data": name,
+                    "counts kept": share_kept,
+                    "decided when deep": len(decided),
+                    "the same": int((thin == decided).sum()),
+                    "inconclusive": int((thin == "inconclusive").sum()),
+                    "became well-specified": int(((thin != decided) & (thin == "well_specified")).sum()),
+                    "became not well-specified": int(((thin != decided) & (thin == "not_well_specified")).sum()),
+                }
+            )
+    show("Verdicts after thinning the counts", rows)
+
+
+def pair_verdicts(counts, trial):
+    """Of one true edge with no programs, in both directions."""
+    generator = core.random_stream(SEED, "pair", str(counts), trial)
+    cause = generator.standard_normal(CONTROLS)
+    noises = generator.standard_normal(CONTROLS), generator.uniform(size=CONTROLS), generator.laplace(size=CONTROLS)
+    effect = 0.8 * stats.zscore(SHAPES[trial % 3](cause)) + 0.7 * stats.zscore(noises[trial // 3 % 3])
+    x, y = (generator.poisson(mean * np.exp(0.45 * stats.zscore(v) - 0.1)) for mean, v in zip(counts, (cause, effect), strict=True))
+    results = [core.assess(a, b, method="calibrated", counts=True, splits=1) for a, b in ((x, y), (y, x))]
+    return [result.verdicts[0] for result in results]
+
+
+def reach(client):
+    rows = []
+    for counts in (1, 1), (2, 2), (3, 3), (10, 10), (2, 100), (100, 2), (100, 100), (200, 200):
+        true, reverse = np.transpose(each(client, partial(pair_verdicts, counts), range(18)))
+        calls = {"called": (true == "well_specified").sum(), "rejected": (true == "not_well_specified").sum()}
+        rows.append({"counts of cause and effect": counts} | calls | {"reversed": (reverse == "well_specified").sum()})
+    show("Of 18 true edges between two genes", pd.DataFrame(rows))
+
+
+SECTIONS = {
+    "verdicts": verdicts,
+    "other-shapes": partial(verdicts, shapes=OTHER_SHAPES),
+    "programs-only": programs_only,
+    "true-models": true_models,
+    "thinning": thinning,
+    "reach": reach,
+}
+
+if __name__ == "__main__":
+    with local_client() as shared:
+        for section in sys.argv[1:] or SECTIONS:
+            SECTIONS[section](shared)

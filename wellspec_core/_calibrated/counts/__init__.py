@@ -1,0 +1,1 @@
+"""Additive noise between hidden rates, with the counting in the likelihood."""

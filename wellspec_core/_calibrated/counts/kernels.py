@@ -1,0 +1,118 @@
+"""The loops over cells and their nodes, which are the values that a cell's hidden predictors may have.
+
+Tables are float32 and indexed [class of count, residual, column]. A residual's place in one is `r / step + centre`.
+"""
+
+import numpy as np
+
+from wellspec_core._checks import Array
+from wellspec_core._jit import vector_kernel
+
+#: The width of a table, and of a curve's basis: two SIMD registers.
+WIDTH = 16
+#: A table's first columns: the likelihood, and its slope in the mean.
+LIKELIHOOD, SLOPE = 0, 1
+#: Added to every cell's likelihood, so that a few wild counts have a bounded say.
+STRAY_DENSITY = np.float32(1e-5)
+
+
+@vector_kernel
+def node_means(linear_part: Array, places: Array, curves: Array) -> Array:
+    """The mean log rate at each cell's nodes. `places` is predictors by cells by nodes, and indexes `curves`."""
+    predictors, cells, nodes = places.shape
+    means = np.empty((cells, nodes), np.float32)
+    for cell in range(cells):
+        for node in range(nodes):
+            total = linear_part[cell]
+            for predictor in range(predictors):
+                total += curves[predictor, places[predictor, cell, node]]
+            means[cell, node] = total
+    return means
+
+
+@vector_kernel
+def average_table(
+    table: Array, step: float, classes: Array, observed: Array, means: Array, weights: Array, per_node: Array
+) -> tuple[Array, Array, Array]:
+    """Each cell's likelihood; the table's columns over it; and, by node, the terms of the columns in `per_node`."""
+    cells, nodes = means.shape
+    last = table.shape[1] - 1
+    centre = np.float32(last / 2)
+    inverse_step = np.float32(1 / step)
+    likelihoods = np.empty(cells, np.float32)
+    averages = np.empty((cells, WIDTH), np.float32)
+    terms = np.empty((len(per_node), cells, nodes), np.float32)
+    sums = np.empty(WIDTH, np.float32)
+    for cell in range(cells):
+        rows = table[classes[cell]]
+        sums[:] = 0
+        for node in range(nodes):
+            place = (observed[cell] - means[cell, node]) * inverse_step + centre
+            place = min(max(place, np.float32(0)), np.float32(last - 0.01))
+            below = int(place)
+            upper = weights[cell, node] * (place - np.float32(below))
+            lower = weights[cell, node] - upper
+            for column in range(WIDTH):
+                sums[column] += lower * rows[below, column] + upper * rows[below + 1, column]
+            for index in range(len(per_node)):
+                column = per_node[index]
+                terms[index, cell, node] = lower * rows[below, column] + upper * rows[below + 1, column]
+        likelihoods[cell] = sums[LIKELIHOOD] + STRAY_DENSITY
+        scale = np.float32(1) / likelihoods[cell]
+        for column in range(WIDTH):
+            averages[cell, column] = sums[column] * scale
+        for index in range(len(per_node)):
+            for node in range(nodes):
+                terms[index, cell, node] *= scale
+    return likelihoods, averages, terms
+
+
+@vector_kernel
+def sum_over_nodes(terms: Array, places: Array, basis: Array) -> Array:
+    """Cells by columns: the sum of each node's term times the basis at its place."""
+    cells, nodes = terms.shape
+    sums = np.zeros((cells, basis.shape[1]), np.float32)
+    for cell in range(cells):
+        for node in range(nodes):
+            term = terms[cell, node]
+            row = basis[places[cell, node]]
+            for column in range(len(row)):
+                sums[cell, column] += term * row[column]
+    return sums
+
+
+@vector_kernel
+def noise_quantiles(
+    counting: Array, density: Array, step: float, classes: Array, residuals: Array, levels: Array
+) -> Array:
+    """Quantiles of the noise given a cell's count, at cells-by-nodes `levels`.
+
+    `residuals` has a column per node, or one for all. `counting[class, i + j]` is the likelihood of the count at the
+    j-th value of the noise and the i-th residual from the top.
+    """
+    cells, nodes = levels.shape
+    points = len(density)
+    last = counting.shape[1] - points
+    quantiles = np.empty((cells, nodes), np.float32)
+    masses = np.empty(points, np.float32)
+    total = np.float32(0)
+    for cell in range(cells):
+        row = counting[classes[cell]]
+        for node in range(nodes):
+            if node < residuals.shape[1]:
+                place = min(max(last / 2 - residuals[cell, node] / step, 0.0), last - 0.01)
+                first = int(place)
+                upper = np.float32(place - first)
+                total = np.float32(0)
+                for point in range(points):
+                    likelihood = row[first + point] + upper * (row[first + point + 1] - row[first + point])
+                    masses[point] = density[point] * likelihood + np.float32(1e-30)
+                    total += masses[point]
+            wanted = levels[cell, node] * total
+            point = 0
+            while point < points - 1 and masses[point] < wanted:
+                wanted -= masses[point]
+                point += 1
+            within = min(wanted / masses[point], 1.0)
+            quantiles[cell, node] = (point + within - points / 2) * step
+    return quantiles

@@ -1,0 +1,143 @@
+"""A gene's counts, and the law of its noise on a grid, tabulated against counting."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.interpolate import BSpline
+from scipy.special import ndtr
+
+from wellspec_core._calibrated.counts.kernels import WIDTH, noise_quantiles
+from wellspec_core._checks import Array
+from wellspec_core._regression.covariates import Covariates
+
+_PSEUDO_COUNT = 0.5
+_LEAST_EXPECTED = 0.05  # of what the depth alone would lead one to expect; a linear trend can cross zero
+_CAP_QUANTILE, _CAP_SPREADS = 0.9, 2  # counts are capped at this quantile of the rate, plus Poisson deviations
+_TREND_ROUNDS = 2
+_TRIMMED = 0.005  # of the cells, whose counts are capped before a variance is taken
+# The noise's grid, in its standard deviations.
+_STEPS_PER_SPREAD = 6
+_GRID = np.arange(-6 * _STEPS_PER_SPREAD, 6 * _STEPS_PER_SPREAD + 1) / _STEPS_PER_SPREAD
+_COUNTING_RANGE = 3.0  # in log rate: how far beyond the noise counting can put a residual
+# Counts up to this have their own row of a table. Larger ones share one with those within a tenth.
+_EXACT_COUNTS, _CLASS_RATIO = 12, 1.2
+# The log density is this curve, normal in the middle and exponential in the tails, plus a spline.
+_BASE_LOG_DENSITY = -6 * np.sqrt(1 + _GRID**2 / 5)
+_KNOTS = np.pad([-6, -2.7, -1.7, -0.85, 0, 0.85, 1.7, 2.7, 6], 3, "edge")
+_SPLINES = BSpline.design_matrix(_GRID, _KNOTS, 3).toarray()
+#: The ways in which the tests let the noise's law depend on a predictor: its width, its skew and its peakedness.
+_SHAPE_CHANGES = np.column_stack([np.cos(0.9 * _GRID), np.sin(1.5 * _GRID), np.cos(2.2 * _GRID)])
+SPLINE_TERMS = _SPLINES.shape[1]
+SPLINE_COLUMNS = slice(2, 2 + SPLINE_TERMS)
+SHAPE_COLUMNS = np.arange(2 + SPLINE_TERMS, WIDTH)
+
+
+def hidden_moments(counts: Array, mean: Array, mean_square: Array) -> tuple[float, float]:
+    """The mean and variance of the log rate about a model whose rate has that mean and mean square.
+
+    For a Poisson count X of rate r, E[X (X - 1)] = r². Cells are weighted so that the deepest do not dominate.
+    """
+    scale = mean + 1
+    counts = np.minimum(counts, np.quantile(counts / scale, 1 - _TRIMMED) * scale)
+    level = max((counts / scale).sum() / (mean / scale).sum(), 1e-6)
+    ratio = (counts * (counts - 1) / scale**2).sum() / (mean_square / scale**2).sum() / level**2
+    variance = float(np.log(max(ratio, 1)))
+    return float(np.log(level)) - variance / 2, variance
+
+
+@dataclass(frozen=True)
+class CountedGene:
+    """One gene's counts, and what depth, batch and covariates lead one to expect of them."""
+
+    counts: Array
+    expected: Array
+
+    @classmethod
+    def of(cls, counts: Array, covariates: Covariates) -> "CountedGene":
+        """A few cells with huge counts would bend the trends, so those are fitted to capped counts."""
+        by_depth = covariates.depth * max(counts.sum(), 1) / covariates.depth.sum()
+        expected = by_depth
+        for _ in range(_TREND_ROUNDS):
+            high = expected * max(np.quantile(counts / expected, _CAP_QUANTILE), _LEAST_EXPECTED)
+            capped = np.minimum(counts, high + _CAP_SPREADS * np.sqrt(high + 1))
+            floor = _LEAST_EXPECTED * by_depth * max(capped.sum(), 1) / by_depth.sum()
+            expected = np.maximum(covariates.trends.expected_counts(capped), floor)
+        return cls(counts, expected)
+
+    @cached_property
+    def observed(self) -> Array:
+        """The log count less its expectation."""
+        return np.log((self.counts + _PSEUDO_COUNT) / self.expected).astype(np.float32)
+
+    @cached_property
+    def reliability(self) -> float:
+        """The share of a typical cell's variation in this gene that is not counting noise."""
+        _, variance = hidden_moments(self.counts, self.expected, self.expected**2)
+        return variance / (variance + 1 / float(np.median(self.expected)))
+
+
+class NoiseGrid:
+    """The values that a gene's noise may take, and how likely each count is at each of them."""
+
+    def __init__(self, counts: Array, spread: float) -> None:
+        self.spread = spread
+        self.step = spread / _STEPS_PER_SPREAD
+        self._counts = counts
+        # The grid cannot resolve less counting noise than this count has.
+        self._deepest = 1 / self.step**2
+        capped = np.minimum(counts, self._deepest)
+        steps = np.rint(np.log(np.maximum(capped, 1) / _EXACT_COUNTS) / np.log(_CLASS_RATIO))
+        rounded = np.where(capped <= _EXACT_COUNTS, np.rint(capped), _EXACT_COUNTS * _CLASS_RATIO**steps)
+        typical_counts, self.classes = np.unique(rounded, return_inverse=True)
+
+        half_points = len(_GRID) // 2
+        half_residuals = half_points + int(_COUNTING_RANGE / self.step)
+        reach = half_points + half_residuals
+        # The log rate less the log count, from the top residual's lowest noise to the bottom one's highest.
+        gaps = np.arange(-reach, reach + 1) * self.step
+        count = typical_counts[:, None]
+        log_poisson = count * gaps - (count + _PSEUDO_COUNT) * np.expm1(np.minimum(gaps, 20))
+        as_density = np.sqrt((count + _PSEUDO_COUNT) / (2 * np.pi))
+        self._counting = (as_density * np.exp(np.maximum(log_poisson, -40))).astype(np.float32)
+        windows = sliding_window_view(self._counting, len(_GRID), axis=1)[:, ::-1]
+        self._windows = np.ascontiguousarray(windows)
+
+    @staticmethod
+    def log_density(coefficients: Array) -> Array:
+        log_density = _BASE_LOG_DENSITY + _SPLINES @ coefficients
+        return np.maximum(log_density - log_density.max(), -35)  # Smaller values would make float32 products slow.
+
+    def _density(self, coefficients: Array) -> Array:
+        density = np.exp(self.log_density(coefficients))
+        return density / density.sum()
+
+    def moments(self, coefficients: Array) -> tuple[float, float]:
+        """The noise's mean and standard deviation."""
+        density = self._density(coefficients)
+        mean = density @ _GRID
+        return float(mean * self.spread), float(np.sqrt(density @ (_GRID - mean) ** 2) * self.spread)
+
+    def table(self, coefficients: Array) -> Array:
+        """The likelihood, and its derivatives in the mean, in the spline's coefficients and in the changes of shape."""
+        density = self._density(coefficients)
+        slope = -np.gradient(self.log_density(coefficients), self.step)
+        tilts = np.column_stack([slope, _SPLINES, _SHAPE_CHANGES])
+        columns = density[:, None] * np.column_stack([np.ones(len(density)), tilts - density @ tilts])
+        flat = self._windows.reshape(-1, len(density)) @ columns.astype(np.float32)
+        return flat.reshape(*self._windows.shape[:2], WIDTH)
+
+    def quantiles(self, coefficients: Array, residuals: Array, normal_scores: Array) -> Array:
+        """Of the noise given each cell's count, at the levels that have those normal scores."""
+        density = self._density(coefficients).astype(np.float32)
+        levels = ndtr(normal_scores).astype(np.float32)
+        quantiles = noise_quantiles(self._counting, density, self.step, self.classes, residuals, levels)
+        # Where the count is too precise for the grid, the noise's law is nearly normal about it.
+        beyond_grid = (residuals[:, 0] > (_GRID[-1] - 1) * self.spread) & (self._counts > _EXACT_COUNTS)
+        deep = (self._counts > self._deepest) | beyond_grid
+        variance = 1 / self._counts[deep, None]
+        slopes = np.gradient(self.log_density(coefficients), self.step)
+        pull = np.interp(residuals[deep], _GRID * self.spread, slopes) - 1
+        quantiles[deep] = residuals[deep] + variance * pull + np.sqrt(variance) * normal_scores[deep]
+        return quantiles

@@ -1,0 +1,34 @@
+"""What a pair's counts, spread and cells can show."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from wellspec_core._calibrated.counts.noise import CountedGene
+from wellspec_core._checks import Array
+from wellspec_core._regression.covariates import Covariates
+
+# A direction shows in the pair's third and higher moments, whose information is about the cells times the product of
+# the two reliabilities to this power. docs/validation.md measures what the limit leaves out.
+_RELIABILITY_POWER = 1.5
+_LEAST_INFORMATION = 100
+
+
+def reliability_of(counts: Array, covariates: Covariates) -> float:
+    """The share of a gene's variation in a typical cell that is not counting noise, depth, batch or a covariate.
+
+    Returns
+    -------
+    A number from 0 to 1.
+    """
+    return CountedGene.of(counts, covariates).reliability
+
+
+def cells_needed(one: ArrayLike, other: ArrayLike) -> Array:
+    """How many control cells a verdict takes, between genes of these reliabilities.
+
+    Returns
+    -------
+    The number of cells; infinite if a gene is only counting noise.
+    """
+    with np.errstate(divide="ignore"):
+        return _LEAST_INFORMATION / np.multiply(one, other) ** _RELIABILITY_POWER

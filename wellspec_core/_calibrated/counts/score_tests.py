@@ -1,0 +1,158 @@
+"""Score tests that a gene's noise has one law, whatever its predictors' hidden rates."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+from scipy.linalg import block_diag
+from scipy.special import ndtri
+
+from wellspec_core._calibrated.counts.kernels import sum_over_nodes
+from wellspec_core._calibrated.counts.noise import CountedGene
+from wellspec_core._calibrated.counts.rate_model import HiddenPredictor, Nodes, RateFit
+from wellspec_core._calibrated.residual_tests import Dependence, half_whitening
+from wellspec_core._checks import Array
+from wellspec_core._random import random_stream
+from wellspec_core._regression.splines import interaction_columns
+
+_NODES_FOR_ONE = 9  # Gauss-Hermite
+_NODES_FOR_SEVERAL = 24  # a Latin hypercube
+_ORDERS = 512  # of the hypercube's levels, which the cells share at random
+_FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it only keeps collinear ones apart
+# The model is never exact, and enough cells would show that. So each test allows a bias in its scores whose square, as
+# a share of one cell's variance, is the first of these, plus the second times the square of the predictors' counting
+# noise. With several predictors their joint law is an approximation too, and the third takes the second's place.
+import os
+
+_MODEL_ERROR, _COUNTING_ERROR, _JOINT_COUNTING_ERROR = eval(os.environ.get("M", "3e-5, 5e-5, 5e-4"))
+
+
+class ModelTests:
+    """The tests of one fitted model. The noise's law may change with the columns of `given`."""
+
+    def __init__(self, fit: RateFit, given: Array, converged: bool, tolerance: float) -> None:
+        self.fit, self.converged = fit, converged and fit.converged
+        self._tolerance = tolerance
+        nodes = fit.nodes
+        weights, shift_terms, shape_terms = fit.shape_terms()
+        shape_scores = shape_terms.sum(axis=2).T
+        unfitted = [shape_scores, *(shape_scores[:, [change]] * given for change in range(2))]
+        self._tested = []
+        for predictor in nodes.predictors:
+            # An error in the predictor's own law would change the weights of its nodes like this.
+            unfitted.append(sum_over_nodes(shift_terms, predictor.places, predictor.waves))
+            unfitted.append(sum_over_nodes(weights - nodes.weights, predictor.places, predictor.waves))
+            self._tested.append(
+                np.hstack([sum_over_nodes(terms, predictor.places, predictor.waves) for terms in shape_terms])
+            )
+        self._nuisances = np.hstack([fit.scores, *unfitted], dtype=np.float64)
+        free = self._nuisances.shape[1] - len(fit.parameters)
+        self._precision = block_diag(fit.prior_precision, _FREE_PRECISION * np.eye(free))
+        self._pull = np.append(fit.prior_precision @ fit.parameters, np.zeros(free))
+        self._information = self._nuisances.T @ self._nuisances + self._precision
+
+    def _efficient(self, scores: Array) -> tuple[Array, Array]:
+        """The scores less what the nuisances' explain, features by cells, and the covariance of their sum."""
+        cross = self._nuisances.T @ scores
+        coefficients = np.linalg.solve(self._information, cross)
+        efficient = scores - self._nuisances @ coefficients + self._pull @ coefficients / len(scores)
+        return efficient.T, scores.T @ scores - cross.T @ coefficients
+
+    def test(self, tested: Sequence[int]) -> Dependence:
+        """Does the noise depend on the predictors at those positions, given the others?"""
+        others = [position for position in range(len(self._tested)) if position not in tested]
+        scores = np.hstack([self._tested[position] for position in (*tested, *others)], dtype=np.float64)
+        efficient, covariance = self._efficient(scores)
+        cells = len(scores)
+        size = sum(self._tested[position].shape[1] for position in tested)
+        ridge = _FREE_PRECISION * np.eye(len(covariance) - size)
+        coefficients = np.linalg.solve(covariance[size:, size:] + ridge, covariance[size:, :size])
+        products = efficient[:size] - coefficients.T @ efficient[size:]
+        covariance = covariance[:size, :size] - covariance[:size, size:] @ coefficients
+        whitening = half_whitening(products)
+        weights = np.linalg.eigvalsh(whitening @ covariance @ whitening.T / cells)
+        return Dependence(whitening @ products, weights * (1 + self._tolerance * cells))
+
+    def strength(self, position: int) -> float:
+        """Wald's statistic for the curve in that predictor, less its degrees of freedom."""
+        part = self.fit.curve_parts[position]
+        covariance = self._covariance[part, part]
+        coefficients = self.fit.parameters[part]
+        freedom = len(coefficients) - np.trace(covariance @ self.fit.prior_precision[part, part])
+        return float(coefficients @ np.linalg.solve(covariance, coefficients) - freedom)
+
+    @cached_property
+    def _covariance(self) -> Array:
+        fitted = len(self.fit.parameters)
+        return np.linalg.inv(self._information[:fitted, :fitted])
+
+
+class CountModels:
+    """Models of any of a few genes on any of the others, each fitted once."""
+
+    def __init__(self, genes: Sequence[CountedGene], known: Array, given: Array, seed: int) -> None:
+        self._genes, self._known, self._given, self._seed = genes, known, given.astype(np.float32), seed
+        self._cells = len(known)
+        self._alone: dict[int, RateFit] = {}
+        self._models: dict[tuple[int, ...], ModelTests] = {}
+
+    def alone(self, gene: int) -> RateFit:
+        """The gene's model with no predictor."""
+        if gene not in self._alone:
+            self._alone[gene] = RateFit(self._genes[gene], self._known, Nodes.none(self._cells))
+        return self._alone[gene]
+
+    def _scattered_scores(self, gene: int) -> Array:
+        """The same evenly spread normal scores in each cell, in an order of its own."""
+        scores = ndtri((np.arange(_NODES_FOR_SEVERAL) + 0.5) / _NODES_FOR_SEVERAL)
+        generator = random_stream(self._seed, "nodes", gene)
+        orders = generator.permuted(np.tile((scores / scores.std()).astype(np.float32), (_ORDERS, 1)), axis=1)
+        return orders[generator.integers(_ORDERS, size=self._cells)]
+
+    def _nodes(self, predictors: Sequence[int]) -> tuple[Nodes, bool]:
+        """Draw each predictor's rate given those before it, and reweight by its count. Also, whether all converged."""
+        first, *later = predictors
+        if later:
+            scores = self._scattered_scores(first)
+            weights = np.full(scores.shape, 1 / _NODES_FOR_SEVERAL, np.float32)
+        else:
+            points, masses = np.polynomial.hermite_e.hermegauss(_NODES_FOR_ONE)
+            scores = np.tile(points.astype(np.float32), (self._cells, 1))
+            weights = np.tile((masses / masses.sum()).astype(np.float32), (self._cells, 1))
+        fit = self.alone(first)
+        nodes = Nodes(weights, (HiddenPredictor.of(fit.log_rates(scores), weights),))
+        converged = fit.converged
+        for gene in later:
+            fit = RateFit(self._genes[gene], self._known, nodes)
+            weights, _, _ = fit.shape_terms()
+            drawn = HiddenPredictor.of(fit.log_rates(self._scattered_scores(gene)), weights)
+            nodes = Nodes(weights, (*nodes.predictors, drawn))
+            converged &= fit.converged
+        return nodes, converged
+
+    def _known_terms(self, nodes: Nodes) -> Array:
+        """Predictors may interact with each other, which coarse terms in their expected rates allow for."""
+        lines = [sum_over_nodes(nodes.weights, each.places, each.basis)[:, 0] for each in nodes.predictors]
+        pairs = [interaction_columns(one, other) for one, other in combinations(lines, 2)]
+        terms = np.hstack([self._known, *pairs])
+        return terms - terms.mean(axis=0)
+
+    def model(self, target: int, predictors: Sequence[int]) -> ModelTests:
+        """The tests of the target on those predictors."""
+        key = (target, *predictors)
+        if key not in self._models:
+            nodes, converged = self._nodes(predictors)
+            fit = RateFit(self._genes[target], self._known_terms(nodes), nodes)
+            counting_share = 1 - min(self._genes[gene].reliability for gene in predictors)
+            counting_error = _COUNTING_ERROR if len(predictors) == 1 else _JOINT_COUNTING_ERROR
+            tolerance = _MODEL_ERROR + counting_error * counting_share**2
+            self._models[key] = ModelTests(fit, self._given, converged, tolerance)
+        return self._models[key]
+
+    def preference(self, cause: int, effect: int) -> float:
+        """Vuong's normal score for the pair's joint likelihood this way round, against the other."""
+        forward = self.alone(cause).log_likelihoods + self.model(effect, [cause]).fit.log_likelihoods
+        reverse = self.alone(effect).log_likelihoods + self.model(cause, [effect]).fit.log_likelihoods
+        differences = (forward - reverse).astype(np.float64)
+        return float(differences.sum() / max(differences.std() * np.sqrt(self._cells), 1))

@@ -1,0 +1,81 @@
+"""Tests on the hidden rates: each predictor alone, and then with others where that is needed."""
+
+from dataclasses import replace
+
+from wellspec_core._calibrated.counts.score_tests import CountModels
+from wellspec_core._calibrated.evidence import EdgeTests
+from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, Outcome, count_rejections, half_samples
+from wellspec_core._checks import Array
+from wellspec_core._method import FitOptions
+from wellspec_core._reasons import Reason, ReasonCode
+
+_MOST_IN_A_MODEL = 4  # more predictors than this would need more nodes
+# A predictor that keeps less than this share of its strength beside the others acts through them, or shares a cause.
+import os
+
+_LEAST_SHARE_KEPT = float(os.environ.get("L", 0.12))
+_CLEARLY_A_CHILD = -2  # Vuong's score
+
+
+class _Search:
+    def __init__(self, models: CountModels, target: int, halves: list[Array]) -> None:
+        self._models, self._target, self._halves = models, target, halves
+        self.limits: dict[int, Reason] = {}
+
+    def in_model(self, predictor: int, model: list[int], subsets_tried: int) -> EdgeTests:
+        """The predictor's tests in both directions."""
+        others = [gene for gene in model if gene != predictor]
+        forward = self._models.model(self._target, model)
+        reverse = self._models.model(predictor, [*others, self._target])
+        if not (forward.converged and reverse.converged):
+            self.limits[predictor] = Reason(ReasonCode.NOT_CONVERGED)
+        own = forward.test([model.index(predictor)])
+        return EdgeTests(
+            model=sorted(model),
+            model_log_p=self.global_log_p(model),
+            own_log_p=own.log_p(),
+            reverse_log_p=reverse.test([len(others)]).log_p(),
+            subsets_tried=subsets_tried,
+            count=count_rejections(own, self._halves),
+            preference=None if others else self._models.preference(predictor, self._target),
+        )
+
+    def global_log_p(self, model: list[int]) -> float:
+        return self._models.model(self._target, model).test(range(len(model))).log_p()
+
+    def share_kept(self, predictor: int, model: list[int]) -> float:
+        """How much of its strength alone the predictor keeps in the model."""
+        alone = self._models.model(self._target, [predictor]).strength(0)
+        return self._models.model(self._target, model).strength(model.index(predictor)) / max(alone, 1)
+
+
+def judge_counts(models: CountModels, target: int, predictors: list[int], cells: int, options: FitOptions) -> Outcome:
+    """Test each of the predictors, the strongest first, in both directions.
+
+    Counting noise leaves a large model little power, so a child could pass in one unseen. The search therefore starts
+    from the smallest models and not from the largest.
+    """
+    search = _Search(models, target, half_samples(cells, options))
+    if not options.search:
+        tests = {predictor: search.in_model(predictor, predictors, 1) for predictor in predictors}
+        return Outcome(search.global_log_p(predictors), tests, search.limits)
+
+    alone = {predictor: search.in_model(predictor, [predictor], 1) for predictor in predictors}
+    strongest = predictors[:_MOST_IN_A_MODEL]
+    for predictor in predictors:
+        model = strongest if predictor in strongest else [*strongest[:-1], predictor]
+        if len(model) > 1 and search.share_kept(predictor, model) < _LEAST_SHARE_KEPT:
+            search.limits.setdefault(predictor, Reason(ReasonCode.OTHERS_EXPLAIN))
+
+    # Parents that depend on each other fail alone and pass together.
+    tests = dict(alone)
+    open_to_doubt = [gene for gene in predictors if gene not in search.limits]
+    parents = [gene for gene in open_to_doubt if (alone[gene].preference or 0) > _CLEARLY_A_CHILD][:_MOST_IN_A_MODEL]
+    failing = [gene for gene in parents if alone[gene].model_log_p <= SEARCH_LOG_LEVEL]
+    if len(parents) > 1 and failing:
+        passes_together = search.global_log_p(parents) > SEARCH_LOG_LEVEL
+        for gene in failing:
+            tests[gene] = (
+                search.in_model(gene, parents, 2) if passes_together else replace(alone[gene], subsets_tried=2)
+            )
+    return Outcome(search.global_log_p(strongest), tests, search.limits)

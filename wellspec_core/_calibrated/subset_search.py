@@ -1,0 +1,59 @@
+"""Tests on the values themselves, in the largest subset of the predictors that passes."""
+
+from itertools import combinations
+
+import numpy as np
+
+from wellspec_core._calibrated.evidence import EdgeTests
+from wellspec_core._calibrated.expression import Variables
+from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, Outcome, count_rejections, half_samples
+from wellspec_core._calibrated.residual_tests import ResidualTests
+from wellspec_core._calibrated.stepwise import MOST_PREDICTORS
+from wellspec_core._method import FitOptions
+
+
+def residual_tests(variables: Variables, options: FitOptions) -> ResidualTests:
+    return ResidualTests(
+        variables.values, variables.covariates, options.model, options.regressor, variables.counting_noise, options.seed
+    )
+
+
+def _search(
+    tests: ResidualTests, target: int, predictors: list[int], smallest: int
+) -> tuple[list[int], dict[tuple[int, ...], float]]:
+    """The best of the largest subsets that pass, or every predictor if none does; and each tried subset's log p."""
+    tried: dict[tuple[int, ...], float] = {}
+    for size in range(len(predictors), smallest - 1, -1):
+        subsets = list(combinations(predictors, size))
+        for subset in subsets:
+            tried[subset] = tests.test(target, list(subset), list(subset)).log_p()
+        best = max(subsets, key=tried.__getitem__)
+        if tried[best] > SEARCH_LOG_LEVEL:
+            return list(best), tried
+    return predictors, tried
+
+
+def judge_values(variables: Variables, predictors: list[int], options: FitOptions) -> Outcome:
+    """Test each of those columns, the strongest first, in both directions. The last column is the target."""
+    cells = len(variables.values)
+    target = variables.values.shape[1] - 1
+    tests = residual_tests(variables, options)
+    searched = sorted(predictors[:MOST_PREDICTORS] if options.search else predictors)
+    kept, tried = _search(tests, target, searched, smallest=1 if options.search else len(searched))
+    halves = half_samples(cells, options)
+    by_predictor = {}
+    for predictor in predictors:
+        model = sorted({*kept, predictor})
+        others = [index for index in model if index != predictor]
+        forward = tests.test(target, model, [predictor])
+        by_predictor[predictor] = EdgeTests(
+            model=model,
+            model_log_p=tried[tuple(model)] if tuple(model) in tried else tests.test(target, model, model).log_p(),
+            own_log_p=forward.log_p(),
+            reverse_log_p=tests.test(predictor, [*others, target], [target]).log_p(),
+            subsets_tried=len(tried),
+            count=count_rejections(forward, halves),
+            dropped=predictor not in kept,
+        )
+    nonpositive = tests.fit(target, kept).nonpositive_share if options.model.scaled else np.nan
+    return Outcome(tried[tuple(searched)], by_predictor, nonpositive_variance=nonpositive)

@@ -1,0 +1,143 @@
+"""Shared programs: directions in which many genes move together, found from their correlations."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import eigh
+
+from wellspec_core._checks import Array
+from wellspec_core._regression.splines import SplineBasis, projection
+
+#: A program is a pattern that at least this many genes follow, each beyond what its closest genes account for.
+LEAST_FOLLOWERS = 8
+#: With fewer genes, a program may have too few followers to be told from a few strong edges.
+GENES_FOR_PROGRAMS = 100
+_MOST_PROGRAMS = 12  # each costs every model three terms
+_COMPONENTS_TRIED = 30
+_GENES_TRIED = 40  # of a component's strongest
+_NEIGHBOURS = 4  # a gene's parents and children
+_LEAST_GAIN = 0.005  # of a gene's variance
+_LEAST_GAIN_IN_CELLS = 15  # over the number of cells: a chi-square that chance seldom gives
+_LEAST_OWN_SHARE = 0.1  # a gene that is nearly a whole component would get an unbounded correction
+_CURVE_KNOTS = 7
+_RIDGE = 1e-6
+_MOST_ROTATIONS = 200
+
+
+def _is_follower(correlations: Array, direction: Array, strength: float, gene: int, least_gain: float) -> bool:
+    """Does the component, without the gene and its closest genes, explain more of it than those genes do?"""
+    closeness = np.abs(correlations[gene])
+    closeness[gene] = np.inf
+    left_out = np.argsort(-closeness, kind="stable")[: _NEIGHBOURS + 1]
+    among = correlations[np.ix_(left_out, left_out)].astype(np.float64)
+    weights = direction[left_out]
+    with_score = strength * weights - among @ weights
+    score_variance = strength - 2 * strength * weights @ weights + weights @ among @ weights
+    # The covariance of the gene and the score, given the neighbours.
+    with_neighbours = np.column_stack([among[1:, 0], with_score[1:]])
+    explained = with_neighbours.T @ np.linalg.solve(among[1:, 1:] + _RIDGE * np.eye(len(among) - 1), with_neighbours)
+    covariance = with_score[0] - explained[0, 1]
+    variance = score_variance - explained[1, 1]
+    return bool(covariance * weights[0] > 0 and covariance**2 > least_gain * max(variance, _RIDGE))
+
+
+def _is_program(correlations: Array, direction: Array, strength: float, cells: int) -> bool:
+    noise_edge = (1 + np.sqrt(len(correlations) / cells)) ** 2  # Marchenko and Pastur's
+    if strength <= noise_edge:
+        return False
+    least_gain = max(_LEAST_GAIN, _LEAST_GAIN_IN_CELLS / cells)
+    strongest = np.argsort(-np.abs(direction), kind="stable")[:_GENES_TRIED]
+    followers = sum(_is_follower(correlations, direction, strength, gene, least_gain) for gene in strongest)
+    return followers >= LEAST_FOLLOWERS
+
+
+def _varimax(loadings: Array) -> Array:
+    """The rotation under which each gene follows as few programs as possible (Kaiser 1958)."""
+    rotation = np.eye(loadings.shape[1])
+    for _ in range(_MOST_ROTATIONS):
+        rotated = loadings @ rotation
+        left, _, right = np.linalg.svd(loadings.T @ (rotated**3 - rotated * np.mean(rotated**2, axis=0)))
+        before, rotation = rotation, left @ right
+        if np.allclose(before, rotation, atol=1e-6):
+            break
+    return rotation
+
+
+def program_weights(correlations: Array, cells: int, count: int | None = None) -> Array:
+    """Find the programs among genes with these correlations over that many cells.
+
+    By default only the principal components that many genes follow are programs; `count` takes that many instead.
+
+    Returns
+    -------
+    Genes by programs, the strongest first. The genes' standard scores times these are the programs' scores, which are
+    uncorrelated and have variance 1.
+    """
+    genes = len(correlations)
+    tried = min(_COMPONENTS_TRIED if count is None else count, genes - 1)
+    if tried <= 0:
+        return np.empty((genes, 0))
+    strengths, directions = eigh(correlations.astype(np.float64), subset_by_index=(genes - tried, genes - 1))
+    chosen = [index for index in reversed(range(tried)) if strengths[index] > _RIDGE]
+    if count is None:
+        chosen = [index for index in chosen if _is_program(correlations, directions[:, index], strengths[index], cells)]
+        chosen = chosen[:_MOST_PROGRAMS]
+    if not chosen:
+        return np.empty((genes, 0))
+    spreads = np.sqrt(strengths[chosen])
+    rotation = _varimax(directions[:, chosen] * spreads)
+    loadings = (directions[:, chosen] * spreads) @ rotation
+    weights = (directions[:, chosen] / spreads) @ rotation * np.where((loadings**3).sum(axis=0) < 0, -1, 1)
+    return weights[:, np.argsort(-np.square(loadings).sum(axis=0), kind="stable")]
+
+
+def score_reliabilities(correlations: Array, weights: Array) -> Array:
+    """The share of each score's variance that its genes have in common, and that is not their own noise.
+
+    Returns
+    -------
+    A number from 0 to 1 for each column of `program_weights`.
+    """
+    loadings = correlations @ weights
+    own_variance = np.maximum(1 - np.square(loadings).sum(axis=1), 0)
+    # A gene's loading on a principal component includes a part of its own noise, which is put back here.
+    own_variance /= np.maximum(1 - (loadings * weights).sum(axis=1), _LEAST_OWN_SHARE)
+    return np.clip(1 - own_variance @ np.square(weights), 0, 1)
+
+
+@dataclass(frozen=True)
+class Programs:
+    """The programs' scores, cells by programs, estimated without the genes under test, and their reliabilities."""
+
+    scores: Array
+    reliabilities: Array
+
+    @classmethod
+    def none(cls, cells: int) -> "Programs":
+        return cls(np.empty((cells, 0)), np.empty(0))
+
+    def __len__(self) -> int:
+        return self.scores.shape[1]
+
+    @cached_property
+    def lines(self) -> Array:
+        """The scores with mean 0 and variance 1."""
+        return (self.scores - self.scores.mean(axis=0)) / np.maximum(self.scores.std(axis=0), _RIDGE)
+
+    @cached_property
+    def terms(self) -> Array:
+        """The curves along which a gene may follow the programs, cells by terms: uncorrelated and standardised."""
+        terms = np.hstack([self.lines, np.sqrt(1 + self.lines**2), np.tanh(self.lines)])
+        terms -= terms.mean(axis=0)
+        covariance = terms.T @ terms / len(terms) + _RIDGE * np.eye(terms.shape[1])
+        return terms @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+
+    def removed_from(self, y: Array, x: Array) -> Array:
+        """`y` less the programs' part of it, in a regression that also has curves in the columns of `x`."""
+        if not len(self):
+            return y
+        curves = np.hstack([part for column in x.T for part in SplineBasis(column, _CURVE_KNOTS)(column)])
+        design = np.hstack([self.terms, curves - curves.mean(axis=0)])
+        coefficients = projection(design.T @ design, design.T @ y, len(y))
+        return y - self.terms @ coefficients[: self.terms.shape[1]]
