@@ -17,7 +17,7 @@ from wellspec import __version__
 from wellspec._config.manifests import Manifest, load_manifest
 from wellspec._storage.lock import InUse, locked
 from wellspec._storage.reader import open_bytes
-from wellspec._storage.retry import exists, remove, retried, status_of
+from wellspec._storage.retry import exists, is_file, remove, retried, status_of
 from wellspec.errors import InputError, RunError, one_line, printable
 
 #: Failures in a row that bring no new bytes. A download that keeps advancing is never given up.
@@ -124,6 +124,20 @@ def _request_remainder(manifest: Manifest, partial: Path) -> None:
         raise requests.ConnectionError("the connection closed early")
 
 
+def _advance(manifest: Manifest, partial: Path) -> bool:
+    """Has the rest been saved? A disk error after new bytes is ignored, so that it uses up no tries."""
+    size_before = _size_so_far(partial)
+    try:
+        _request_remainder(manifest, partial)
+    except requests.RequestException:
+        raise
+    except OSError:
+        if _size_so_far(partial) <= size_before:
+            raise
+        return False
+    return True
+
+
 def _is_worth_retrying(error: requests.RequestException) -> bool:
     """A lost connection or a busy server may pass. A refusal or a wrong reply will not."""
     if not isinstance(error, requests.HTTPError):
@@ -170,9 +184,8 @@ def _download(manifest: Manifest, partial: Path) -> None:
     largest_size = _size_so_far(partial)
     while True:
         try:
-            # After a passing error of the disk too, the file's size says where to go on.
-            retried(_request_remainder, manifest, partial)
-            break
+            if retried(_advance, manifest, partial):
+                break
         except requests.RequestException as error:
             size = _size_so_far(partial)
             if size > largest_size:
@@ -199,7 +212,7 @@ def _download(manifest: Manifest, partial: Path) -> None:
 
 
 def _link_copy(name: str, manifest: Manifest, copy: Path, destination: Path) -> None:
-    fault = _fault(copy, manifest) if retried(copy.is_file) else "is not a file"
+    fault = _fault(copy, manifest) if is_file(copy) else "is not a file"
     if fault is not None:
         raise InputError(f"{copy} {fault}, so it is not {name}; leave out --from to download it.")
     remove(destination)  # It may be a link to a copy that has moved.

@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict
 
 from wellspec._config.settings import validated
 from wellspec._config.toml_files import read_toml, shipped
-from wellspec._storage.retry import exists, retried
+from wellspec._storage.retry import exists, is_file
 from wellspec.errors import InputError, listing, suggestion
 
 
@@ -42,7 +42,7 @@ def load_manifest(name: str) -> Manifest:
     """A shipped manifest by name, or the user's own file."""
     manifests = shipped_manifests()
     path = manifests.get(name, Path(name))
-    if not retried(path.is_file):
+    if not is_file(path):
         raise InputError(
             f"There is no data set {name!r}{suggestion(name, manifests)}; choose from {listing(manifests)}."
         )

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict
 from wellspec._config.manifests import fetched_path, shipped_manifests
 from wellspec._config.settings import Settings, validated
 from wellspec._config.toml_files import read_toml, shipped
-from wellspec._storage.retry import exists, names_in, retried
+from wellspec._storage.retry import exists, is_file, is_folder, names_in
 from wellspec.errors import InputError, listing, suggestion
 
 #: The options that may name a file, which in a workflow is looked for beside the workflow.
@@ -40,7 +40,7 @@ class Request:
 def _no_such_input(data: str | Path, workflows: Mapping[str, Path]) -> InputError:
     path = Path(data).expanduser()
     neighbours = []
-    if retried(path.parent.is_dir):
+    if is_folder(path.parent):
         neighbours = names_in(path.parent)
     hint = suggestion(path.name, [*neighbours, *workflows])
     return InputError(
@@ -54,7 +54,7 @@ def _find_workflow(data: object) -> Path | None:
     if not isinstance(data, str | Path):
         return None
     path = Path(data).expanduser()
-    if retried(path.is_file):
+    if is_file(path):
         return path if path.suffix.lower() == ".toml" else None
     workflows = shipped("workflows")
     if str(data) in workflows:
@@ -67,7 +67,7 @@ def _find_workflow(data: object) -> Path | None:
 def _locate(name: str, workflow: Path) -> str:
     """A file that a workflow names: beside the workflow, or a public data set that was fetched."""
     beside_workflow = workflow.parent / Path(name).expanduser()
-    if retried(beside_workflow.is_file):
+    if is_file(beside_workflow):
         return str(beside_workflow)
     # Every data set is a file. A folder of its name is most likely a run's, as after `--out rpe1`.
     if name in shipped_manifests():

@@ -9,6 +9,7 @@ import pandas as pd
 from wellspec._input.column_names import column_key
 from wellspec._input.formats.delimited_text import open_table
 from wellspec._input.formats.detect import reading
+from wellspec._storage.retry import is_file
 from wellspec.errors import InputError, listing
 
 _PREDICTOR_COLUMNS = ("predictor", "tf", "regulator", "regulatorygene", "source", "from", "cause", "parent", "gene1")
@@ -20,7 +21,7 @@ _UNNAMED_COLUMNS = ["predictor", "target", "importance"]  # as GRNBoost2's examp
 
 def read_edge_file(path: Path, genes: Collection[str], encoding: str | None) -> pd.DataFrame:
     """The file's table, as text. A first row that names one of the `genes` is an edge and not a header."""
-    if not path.is_file():
+    if not is_file(path):
         raise InputError(f"The edge list {path} does not exist or is not a file.")
     with reading(path):
         table = open_table(path, encoding)

@@ -13,6 +13,7 @@ from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL, NO_CALL, UNMEASURED
 from wellspec._stages.scans import CellScan, GeneScan
+from wellspec._storage.reader import open_bytes
 from wellspec.errors import InputError, listing
 from wellspec_core import LEAST_ROWS, Array
 
@@ -34,7 +35,7 @@ def strong_perturbations(settings: Settings) -> set[str] | None:
         return None
     path = Path(settings.strong_perturbations).expanduser()
     sheet = settings.strong_perturbations_sheet
-    with reading(path), pd.ExcelFile(path, engine="openpyxl") as book:
+    with reading(path), open_bytes(path) as file, pd.ExcelFile(file, engine="openpyxl") as book:
         if sheet not in book.sheet_names:
             raise InputError(f"{path} has no sheet {sheet!r}; it has {listing(book.sheet_names)}.")
         table = book.parse(sheet)

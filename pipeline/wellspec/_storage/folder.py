@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from wellspec._storage.lock import HEARTBEAT_EXPIRY_SECONDS, InUse, locked
-from wellspec._storage.retry import LastingError, exists, names_in, remove, retried
+from wellspec._storage.retry import LastingError, exists, is_file, names_in, remove, retried
 from wellspec._storage.store import UNFINISHED_PREFIX, Store, write_atomically
 from wellspec.errors import InputError, listing
 
@@ -103,7 +103,7 @@ def _is_foreign(store: Store) -> bool:
     for marker in (_LOCK_FILE, PROGRESS_FILE):
         if exists(store.path / marker):
             return False
-    return retried(store.path.is_file) or bool(names_in(store.path))
+    return is_file(store.path) or bool(names_in(store.path))
 
 
 def _acquire_lock(folder: Folder, held: ExitStack) -> None:

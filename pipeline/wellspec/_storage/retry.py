@@ -5,6 +5,7 @@ import errno
 import os
 import random
 import shutil
+import stat
 import time
 from collections.abc import Awaitable, Callable, Iterator
 from pathlib import Path
@@ -84,13 +85,27 @@ def status_of(path: Path) -> os.stat_result | None:
     """None if there is no such file. `os.path.exists` and `os.access` take any error for that."""
     try:
         return retried(os.stat, path)
-    except (FileNotFoundError, NotADirectoryError):
-        return None
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+            return None
+        raise
 
 
 def exists(path: Path) -> bool:
     """Is there a file or folder of that name?"""
     return status_of(path) is not None
+
+
+def is_file(path: Path) -> bool:
+    """Is it a regular file, or a link to one?"""
+    status = status_of(path)
+    return status is not None and stat.S_ISREG(status.st_mode)
+
+
+def is_folder(path: Path) -> bool:
+    """Is it a folder, or a link to one?"""
+    status = status_of(path)
+    return status is not None and stat.S_ISDIR(status.st_mode)
 
 
 def names_in(folder: Path) -> list[str]:
@@ -99,6 +114,18 @@ def names_in(folder: Path) -> list[str]:
         return sorted(retried(os.listdir, folder))
     except (FileNotFoundError, NotADirectoryError):
         return []
+
+
+def files_under(folder: Path) -> list[Path]:
+    """The files at any depth, in order. Links to folders are not followed."""
+    files = []
+    for name in names_in(folder):
+        path = folder / name
+        if is_file(path):
+            files.append(path)
+        elif stat.S_ISDIR(retried(path.lstat).st_mode):
+            files += files_under(path)
+    return files
 
 
 def remove(path: Path) -> None:

@@ -137,4 +137,4 @@ def test_fetch_shows_the_terms_and_outlasts_a_faulty_disk_with_no_locks(served, 
     assert fetched.stdout == f"{faults.folder / 'set.h5ad'}\n"
     assert "Licence: CC BY 4.0\nUnchecked: The address.\n" in fetched.stderr
     assert (faults.folder / "set.h5ad").read_bytes() == CONTENT
-    assert len(faults.injected()) > 3
+    assert {"write", "flock"} <= {fault.operation for fault in faults.injected()}

@@ -1,4 +1,7 @@
 import gzip
+import pickle
+import subprocess
+import sys
 
 import anndata
 import h5py
@@ -9,6 +12,7 @@ import pytest
 import scanpy
 from scipy import io, sparse
 
+from faults import Faults
 from helpers import DATA, needs_data, tables
 from wellspec import InputError
 from wellspec._cli import main
@@ -127,6 +131,35 @@ def test_every_form_of_the_same_data_gives_the_same_bytes(form, small, screen, e
     data, options = FORMS[form](small, tmp_path)
     screen(data, tmp_path / "out", batch_key="none", depth_key="none", **options)
     assert tables(tmp_path / "out") == expected
+
+
+READ_EACH = """
+import pickle, sys
+import numpy as np
+from wellspec._config.settings import Settings
+from wellspec._input.interpret import interpret
+from wellspec._storage import retry
+retry.PAUSES_SECONDS = [0] * 100
+inputs, counts = pickle.load(sys.stdin.buffer)
+for data, options in inputs:
+    values = interpret(data, Settings(**options)).values
+    print(np.array_equal(next(values.pieces([(0, values.line_count)])), counts))
+"""
+
+
+def test_every_kind_of_file_is_read_through_passing_errors_and_without_locks(small, tmp_path):
+    faults = Faults(tmp_path / "shared", tmp_path)
+    inputs = []
+    for form in "csr", "npz", "in_zarr", "h5mu", "cell_ranger_folder", "cell_ranger_h5", "table", "spreadsheet":
+        folder = faults.folder / form
+        folder.mkdir()
+        data, options = FORMS[form](small.copy(), folder)
+        inputs.append((data, {name: str(value) for name, value in options.items()}))
+    environment = faults.environment(rate=0.3, flock_errno=524)
+    command = [sys.executable, "-c", READ_EACH]
+    output = subprocess.check_output(command, input=pickle.dumps((inputs, small.X)), env=environment)
+    assert output.split() == [b"True"] * len(inputs)
+    assert len({fault.path.relative_to(faults.folder).parts[:1] for fault in faults.injected()}) >= len(inputs)
 
 
 def test_a_pickle_is_refused_unopened(small, refusal, tmp_path):

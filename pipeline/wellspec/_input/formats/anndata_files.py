@@ -14,6 +14,7 @@ from wellspec._input.formats.guide_counts import add_guide_calls
 from wellspec._input.formats.stored_matrix import Node, is_array, open_root, stored_values
 from wellspec._input.source import Decision, InMemory, Selectable, Source
 from wellspec._storage.hdf5 import read_h5ad_parts
+from wellspec._storage.retry import files_under, is_folder
 from wellspec.errors import InputError, listing
 
 # The usual names of MuData's modalities, in lower case.
@@ -49,8 +50,8 @@ def _read_annotations(group: Node) -> _Annotations:
 
 
 def _files_of(path: Path) -> list[Path]:
-    if path.is_dir():
-        return sorted(file for file in path.rglob("*") if file.is_file())
+    if is_folder(path):
+        return files_under(path)
     return [path]
 
 
@@ -84,7 +85,7 @@ def read_anndata(path: Path, settings: Settings) -> Source:
             return _read_mudata(path, root, settings)
         if "obs" not in root or "var" not in root:
             raise InputError(f"{path} is not AnnData, MuData or Cell Ranger output: it holds {listing(root)}.")
-        kind = "AnnData Zarr" if path.is_dir() else "h5ad"
+        kind = "AnnData Zarr" if is_folder(path) else "h5ad"
         return as_source(kind, _read_group(path, root), _files_of(path), settings)
 
 

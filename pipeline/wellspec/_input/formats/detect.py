@@ -19,6 +19,8 @@ from wellspec._input.formats.loom import is_loom, read_loom
 from wellspec._input.formats.npz import read_npz
 from wellspec._input.source import Source
 from wellspec._storage.hdf5 import is_hdf5
+from wellspec._storage.reader import open_bytes
+from wellspec._storage.retry import exists, is_folder, names_in, retried
 from wellspec.errors import InputError, listing, one_line
 
 _FORMATS = "h5ad, AnnData Zarr, h5mu, Loom, Cell Ranger output, CausalBench npz, CSV or TSV"
@@ -41,19 +43,24 @@ def reading(name: object) -> Iterator[None]:
 
 
 def _open_folder(path: Path, settings: Settings) -> Source:
-    is_zarr = (path / "zarr.json").exists() or (path / ".zgroup").exists()
+    is_zarr = exists(path / "zarr.json") or exists(path / ".zgroup")
     if is_zarr:
         return read_anndata(path, settings)
     search = find_matrices(path)
     if search.matrices:
         return read_samples(search, settings)
-    if (path / "summary.json").exists():
+    if exists(path / "summary.json"):
         raise InputError(f"{path} is a run's folder, not an input; use `wellspec status` or `wellspec report` on it.")
-    entries = sorted(entry.name for entry in path.iterdir())
+    entries = names_in(path)
     raise InputError(
         f"{path} is neither AnnData Zarr nor the output of Cell Ranger, STARsolo or Parse: "
         f"it holds {listing(entries, 6)}."
     )
+
+
+def _is_zip(path: Path) -> bool:
+    with open_bytes(path) as file:
+        return zipfile.is_zipfile(file)
 
 
 def _open_file(path: Path, settings: Settings, barcodes: Collection[str]) -> Source:
@@ -68,7 +75,7 @@ def _open_file(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     if suffix in _HDF5_SUFFIXES:
         raise InputError(f"{path} is not an HDF5 file, despite its name; copy or download it again.")
     if suffix == ".npz":
-        if not zipfile.is_zipfile(path):
+        if not _is_zip(path):
             raise InputError(f"{path} is not an npz archive, despite its name; copy or download it again.")
         return read_npz(path)
     if ".mtx" in path.suffixes:
@@ -79,9 +86,9 @@ def _open_file(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
 
 
 def _open_path(path: Path, settings: Settings, barcodes: Collection[str]) -> Source:
-    if not path.exists():
+    if not exists(path):
         raise InputError(f"{path} does not exist.")
-    if path.is_dir():
+    if is_folder(path):
         return _open_folder(path, settings)
     return _open_file(path, settings, barcodes)
 
@@ -97,7 +104,7 @@ def open_input(data: object, settings: Settings) -> tuple[Source, list[str]]:
 
     if isinstance(data, str | Path):
         with reading(data):
-            source = _open_path(Path(data).expanduser().resolve(), settings, barcodes)
+            source = retried(_open_path, Path(data).expanduser().resolve(), settings, barcodes)
     else:
         source = from_memory(data, settings)
     source.obs.columns = source.obs.columns.astype(str)

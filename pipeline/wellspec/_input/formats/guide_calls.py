@@ -9,6 +9,7 @@ from wellspec._config.settings import Settings
 from wellspec._input.column_names import BATCH_COLUMNS, LABEL_COLUMNS, column_key, column_keys
 from wellspec._input.formats.delimited_text import read_frame
 from wellspec._input.source import Decision, Source
+from wellspec._storage.retry import is_file
 from wellspec.errors import InputError, listing
 
 #: A field of numbers only, such as Cell Ranger's UMIs per guide: 31|7.
@@ -19,7 +20,7 @@ _BARCODE_SUFFIX = "-1"
 
 def read_calls(path: Path, encoding: str | None) -> pd.DataFrame:
     """A table of calls, as text."""
-    if not path.is_file():
+    if not is_file(path):
         raise InputError(f"--labels {path} does not exist or is not a file.")
     return read_frame(path, encoding)
 

@@ -2,17 +2,26 @@
 
 import zipfile
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 import pandas as pd
 
 from wellspec._input.source import BY_CELL, BY_GENE, NUMERIC_KINDS, Source, Values
+from wellspec._storage.reader import open_bytes
 from wellspec.errors import InputError, listing
 from wellspec_core import Array
 
 _MATRIX_MEMBER = "expression_matrix.npy"
+
+
+@contextmanager
+def _matrix_member(path: Path) -> Iterator[IO[bytes]]:
+    with open_bytes(path) as file, zipfile.ZipFile(file) as archive, archive.open(_MATRIX_MEMBER) as member:
+        yield member
 
 
 @dataclass
@@ -28,7 +37,7 @@ class _ZippedArray(Values):
 
     def pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
         line_bytes = self.line_length * self.dtype.itemsize
-        with zipfile.ZipFile(self.path) as archive, archive.open(_MATRIX_MEMBER) as member:
+        with _matrix_member(self.path) as member:
             for start, stop in bounds:
                 member.seek(self.offset + start * line_bytes)
                 content = member.read((stop - start) * line_bytes)
@@ -45,7 +54,7 @@ def _pickle_refusal(path: Path) -> InputError:
 
 def _read_names(path: Path) -> tuple[Array, Array | None]:
     """The genes' names, and the cells' labels if there are any."""
-    with np.load(path, allow_pickle=False) as arrays:
+    with open_bytes(path) as file, np.load(file, allow_pickle=False) as arrays:
         if not {"expression_matrix", "var_names"} <= set(arrays):
             raise InputError(
                 f"{path} needs the arrays 'expression_matrix' and 'var_names', but holds {listing(arrays)}."
@@ -59,7 +68,7 @@ def _read_names(path: Path) -> tuple[Array, Array | None]:
 
 
 def _open_matrix(path: Path) -> _ZippedArray:
-    with zipfile.ZipFile(path) as archive, archive.open(_MATRIX_MEMBER) as member:
+    with _matrix_member(path) as member:
         version = np.lib.format.read_magic(member)
         if version == (1, 0):
             shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(member)

@@ -12,6 +12,7 @@ from scipy import sparse
 
 from wellspec._input.source import BY_CELL, BY_GENE, NUMERIC_KINDS, RandomAccess, dense
 from wellspec._storage.hdf5 import open_hdf5
+from wellspec._storage.retry import is_folder
 from wellspec._storage.zarr_files import RetryingStore
 
 #: A group or an array of h5py or Zarr, which behave alike but share no type.
@@ -21,7 +22,7 @@ Node = Any
 @contextmanager
 def open_root(path: Path) -> Iterator[Node]:
     """The top group of a Zarr store or an HDF5 file."""
-    if path.is_dir():
+    if is_folder(path):
         yield zarr.open_group(RetryingStore(path, read_only=True), mode="r")
     else:
         with open_hdf5(path) as file:

@@ -20,6 +20,7 @@ from wellspec._input.formats.guide_counts import (
     target_decisions,
 )
 from wellspec._input.source import Decision, Source
+from wellspec._storage.retry import is_file
 from wellspec_core import Array
 
 
@@ -52,7 +53,7 @@ def _file_beside(sample: Sample, subfolder: str, name: str) -> Path | None:
             places.append(output.parents[2] / "multi/count" / name)
     for place in places:
         for path in place, place.with_name(f"{place.name}.gz"):
-            if path.is_file():
+            if is_file(path):
                 return path
     return None
 

@@ -12,6 +12,7 @@ from wellspec._input.formats.features import EXPRESSION_TYPE, TYPE_COLUMN
 from wellspec._input.formats.folders.matrix_market import open_matrix
 from wellspec._input.formats.folders.search import MatrixPath
 from wellspec._input.source import Selectable
+from wellspec._storage.retry import names_in
 from wellspec.errors import InputError, listing
 
 # Before version 3 of Cell Ranger, the features were all genes, and their file was named so.
@@ -39,10 +40,11 @@ class Sample:
 def _find_file(matrix: MatrixPath, names: tuple[str, ...]) -> Path | None:
     """The file with one of the names, gzipped or not: with the matrix's prefix, else with any."""
     folder = matrix.path.parent
+    entries = names_in(folder)
     paths = []
     for name in names:
-        paths += sorted(folder.glob(f"*{name}.gz"))
-        paths += sorted(folder.glob(f"*{name}"))
+        for ending in f"{name}.gz", name:
+            paths += [folder / entry for entry in entries if entry.endswith(ending)]
     paths = [path for path in paths if not path.name.startswith(".")]
     prefixed_names = [matrix.prefix + name for name in names]
     paths = [path for path in paths if path.name.removesuffix(".gz") in prefixed_names] or paths

@@ -1,12 +1,12 @@
 """Find the matrices below a folder, one for each sample, although pipelines write the same cells several times."""
 
-import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from wellspec._input.formats.cellranger import h5_matrix_group
 from wellspec._storage.hdf5 import is_hdf5
+from wellspec._storage.retry import exists, is_file, is_folder, names_in
 
 #: A matrix's file, with any prefix, such as GEO adds. The last two names are Parse's.
 _MATRIX_FILE = re.compile(r"(?P<prefix>.*?)(matrix|count_matrix|DGE)\.mtx(\.gz)?")
@@ -79,7 +79,7 @@ def _matrix_files(entries: list[Path]) -> list[MatrixPath]:
 
 
 def _is_h5_matrix(path: Path) -> bool:
-    if path.suffix != ".h5" or not path.is_file():
+    if path.suffix != ".h5" or not is_file(path):
         return False
     # A sample whose file is damaged must be refused, and not left out.
     if not is_hdf5(path):
@@ -87,16 +87,25 @@ def _is_h5_matrix(path: Path) -> bool:
     return h5_matrix_group(path) is not None
 
 
-def _may_hold_genes(path: Path) -> bool:
-    if not path.is_dir() or _OTHER_FOLDERS.fullmatch(path.name) or not os.access(path, os.R_OK):
+def _is_readable(folder: Path) -> bool:
+    """`os.access` would take a passing error for a refusal, and a sample would be left out."""
+    try:
+        names_in(folder)
+    except PermissionError:
         return False
-    is_zarr = (path / "zarr.json").exists() or (path / ".zgroup").exists()
+    return True
+
+
+def _may_hold_genes(path: Path) -> bool:
+    if not is_folder(path) or _OTHER_FOLDERS.fullmatch(path.name) or not _is_readable(path):
+        return False
+    is_zarr = exists(path / "zarr.json") or exists(path / ".zgroup")
     return not is_zarr
 
 
 def find_matrices(folder: Path, levels: int = _MOST_LEVELS) -> Search:
     """The folder's own matrices; else those of the subfolder that has all the cells; else those of each subfolder."""
-    entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    entries = [folder / name for name in names_in(folder) if not name.startswith(".")]
     search = Search(folder, _matrix_files(entries))
     if search.matrices or levels == 0:
         return search
