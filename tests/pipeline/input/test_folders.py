@@ -220,3 +220,12 @@ def test_features_saved_by_r_or_a_spreadsheet_keep_their_types(separator, quotin
     path = tmp_path / "features.tsv.gz"
     pd.read_csv(path, sep="\t", header=None).to_csv(path, sep=separator, quoting=quoting, header=False, index=False)
     assert_holds(read(tmp_path), FIRST)
+
+
+def test_parses_numbers_with_thousands_separators_are_not_guessed_at(tmp_path):
+    write_parse(tmp_path / "in", FIRST)
+    metadata = pd.DataFrame({"bc_wells": FIRST.barcodes, "tscp_count": ["10.250", "980"] * 60})
+    metadata.to_csv(tmp_path / "in/cell_metadata.csv", sep=";", index=False)
+    with pytest.raises(InputError, match="--decimal"):
+        read(tmp_path, observational=True)
+    assert list(read(tmp_path, observational=True, decimal=",").source.obs["tscp_count"][:2]) == [10250, 980]

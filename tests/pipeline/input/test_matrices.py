@@ -95,3 +95,9 @@ def test_a_matrix_market_file_with_cells_in_rows_is_turned(tmp_path):
 def test_the_decimal_mark_does_not_depend_on_the_order_of_the_numbers(numbers, tmp_path):
     with pytest.raises(InputError, match="--decimal"):
         find_decimal_mark(numbers, TextTable(tmp_path / "in.csv", "utf-8", ","))
+
+
+def test_a_matrix_market_comment_may_be_in_any_encoding(tmp_path):
+    write_folder(tmp_path, 1)
+    (tmp_path / "matrix.mtx").write_bytes(b"% Z\xe4hlungen\n\n2 30 1\n2 1 7\n")
+    assert first_cells(tmp_path, 1).tolist() == [[0, 7]]

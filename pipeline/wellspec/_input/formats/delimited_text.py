@@ -133,6 +133,9 @@ def _try_separator(path: Path, encoding: str, separator: str) -> _Split | None:
         rows = list(islice(table.all_rows(), _SAMPLE_ROWS))
     except csv.Error:  # With the wrong separator, a wide row is one overlong field.
         return None
+    # In a short table, the words of comments would outvote the real separator.
+    if separator == " ":
+        rows = [row for row in rows if row.fields[0] != "#"]
     rows_by_width = Counter(len(row.fields) for row in rows if len(row.fields) > 1)
     if not rows_by_width:
         return None
@@ -198,8 +201,12 @@ def read_list(path: Path, encoding: str | None) -> list[list[str]]:
     return [row.fields for row in TextTable(path, encoding, separator).all_rows()]
 
 
-def read_frame(path: Path, encoding: str | None) -> pd.DataFrame:
-    """A table with a header, as text. Of columns with the same name, the first counts."""
-    table = open_table(path, encoding)
+def as_frame(table: TextTable) -> pd.DataFrame:
+    """The rows as text. Of columns with the same name, the first counts."""
     frame = pd.DataFrame([row.fields for row in table.rows()], columns=list(table.header), dtype=object)
     return frame.loc[:, ~frame.columns.duplicated()]
+
+
+def read_frame(path: Path, encoding: str | None) -> pd.DataFrame:
+    """A table with a header, as text."""
+    return as_frame(open_table(path, encoding))

@@ -8,7 +8,7 @@ import numpy as np
 from wellspec._input.formats.delimited_text import TextTable
 from wellspec.errors import InputError
 
-_MISSING_WORDS = {"", "na", "nan", "n/a", "#n/a", "null", "none", "-"}
+_MISSING_WORDS = {"", "na", "nan", "n/a", "#n/a", "null", "none", "<na>", "-"}
 _TYPOGRAPHIC_MINUS = "\u2212"
 #: What may stand between digits: a point, a comma, an apostrophe, or a plain, no-break or narrow space.
 _DIGIT_SEPARATORS = ".,' \u00a0\u202f"
@@ -46,8 +46,8 @@ def is_mostly_text(fields: Sequence[str]) -> bool:
     return len(words) > len(present) / 2
 
 
-def find_decimal_mark(numbers: Collection[str], table: TextTable) -> str:
-    """The mark that some number can only have as its decimal mark."""
+def decimal_evidence(numbers: Collection[str]) -> tuple[set[str], list[str]]:
+    """The marks that some number can only have as its decimal mark, and the numbers like 1,234 that do not tell."""
     certain_marks = set()
     ambiguous_numbers = []
     for number in numbers:
@@ -59,7 +59,12 @@ def find_decimal_mark(numbers: Collection[str], table: TextTable) -> str:
             ambiguous_numbers.append(number)
         else:
             certain_marks.add(last_mark)
+    return certain_marks, ambiguous_numbers
 
+
+def find_decimal_mark(numbers: Collection[str], table: TextTable) -> str:
+    """The decimal mark of a table's matrix."""
+    certain_marks, ambiguous_numbers = decimal_evidence(numbers)
     if len(certain_marks) > 1:
         raise InputError(f"{table.path.name} has both decimal points and decimal commas; save it with one of them.")
     if certain_marks:

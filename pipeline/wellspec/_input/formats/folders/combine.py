@@ -141,7 +141,7 @@ def _search_warnings(search: Search) -> list[str]:
 
 def read_samples(search: Search, settings: Settings) -> Source:
     """The genes of one matrix, or of several with the same features."""
-    samples = [read_sample(matrix, settings.encoding) for matrix in search.matrices]
+    samples = [read_sample(matrix, settings) for matrix in search.matrices]
     names = sample_names(search.matrices)
     first = samples[0]
     if len(samples) > 1:

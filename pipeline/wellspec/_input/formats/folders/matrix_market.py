@@ -4,6 +4,7 @@
 and 1e+05 under an "integer" banner as 1. Nor can it read only the start of a file, as a sample does.
 """
 
+import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -32,6 +33,14 @@ class _Size(NamedTuple):
     rows: int
     columns: int
     entries: int
+
+
+def _open_text(path: Path) -> TextIO:
+    """Comments may be in any encoding. Elsewhere, a byte that is replaced makes its number unreadable."""
+    text, _ = decoded(path, None)
+    if isinstance(text, io.TextIOWrapper):
+        text.reconfigure(errors="replace")
+    return text
 
 
 def _read_header(text: TextIO, path: Path) -> _Size:
@@ -85,8 +94,7 @@ class MatrixMarketValues(Selectable):
 
     def _chunks(self, first_entries: int | None) -> Iterator[pd.DataFrame]:
         entries_read = 0
-        text, _ = decoded(self.path, None)
-        with text:
+        with _open_text(self.path) as text:
             size = _read_header(text, self.path)
             chunks = pd.read_csv(
                 text,
@@ -124,8 +132,7 @@ class MatrixMarketValues(Selectable):
 
 def open_matrix(path: Path, cells: int, features: int, *, cells_in_rows: bool) -> MatrixMarketValues:
     """`cells_in_rows` is the tool's custom, which holds unless the sizes only fit the other way round."""
-    text, _ = decoded(path, None)
-    with text:
+    with _open_text(path) as text:
         size = _read_header(text, path)
     if sorted([size.rows, size.columns]) != sorted([cells, features]):
         raise InputError(

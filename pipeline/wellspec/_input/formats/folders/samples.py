@@ -5,12 +5,14 @@ from pathlib import Path
 
 import pandas as pd
 
+from wellspec._config.settings import Settings
 from wellspec._input.column_names import column_key
 from wellspec._input.formats.cellranger import read_h5
-from wellspec._input.formats.delimited_text import read_frame, read_list
+from wellspec._input.formats.delimited_text import TextTable, as_frame, open_table, read_frame, read_list
 from wellspec._input.formats.features import EXPRESSION_TYPE, TYPE_COLUMN
 from wellspec._input.formats.folders.matrix_market import open_matrix
 from wellspec._input.formats.folders.search import MatrixPath
+from wellspec._input.formats.table_numbers import find_decimal_mark, is_number, parse_number
 from wellspec._input.source import Selectable
 from wellspec._storage.retry import names_in
 from wellspec.errors import InputError, listing
@@ -66,7 +68,7 @@ def _require_file(matrix: MatrixPath, names: tuple[str, ...]) -> Path:
     return path
 
 
-def _read_columns(path: Path, encoding: str | None) -> pd.DataFrame:
+def _read_columns(path: Path, encoding: str) -> pd.DataFrame:
     """A table without a header, whose columns are numbered from 0."""
     rows = read_list(path, encoding)
     if not rows:
@@ -74,7 +76,7 @@ def _read_columns(path: Path, encoding: str | None) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _read_10x(matrix: MatrixPath, encoding: str | None) -> Sample:
+def _read_10x(matrix: MatrixPath, encoding: str) -> Sample:
     """Cell Ranger's three files, which STARsolo writes too."""
     feature_file = _require_file(matrix, _FEATURE_FILES)
     features = _read_columns(feature_file, encoding)
@@ -100,13 +102,16 @@ def require_column(table: pd.DataFrame, name: str, path: Path) -> pd.Series:
     raise InputError(f"{path} has no column {name!r}, only {listing(table)}; use the file as the pipeline wrote it.")
 
 
-def _as_numbers_if_all_are(fields: pd.Series) -> pd.Series:
-    numbers = pd.to_numeric(fields, errors="coerce")
-    is_text = numbers.isna() & (fields != "")
-    return fields if is_text.any() else numbers
+def _as_numbers_if_all_are(fields: pd.Series, table: TextTable, decimal_mark: str | None) -> pd.Series:
+    distinct = fields.unique()
+    decimal_mark = decimal_mark or find_decimal_mark([field for field in distinct if is_number(field)], table)
+    number_of_field = {field: parse_number(field, decimal_mark) for field in distinct}
+    if None in number_of_field.values():
+        return fields
+    return fields.map(number_of_field).astype(float)
 
 
-def _read_parse(matrix: MatrixPath, encoding: str | None) -> Sample:
+def _read_parse(matrix: MatrixPath, encoding: str, decimal_mark: str | None) -> Sample:
     gene_file = _require_file(matrix, _PARSE_GENE_FILES)
     genes = read_frame(gene_file, encoding)
     ids = require_column(genes, "gene_id", gene_file)
@@ -115,12 +120,13 @@ def _read_parse(matrix: MatrixPath, encoding: str | None) -> Sample:
     var.index = pd.Index(names.where(names != "", ids).to_numpy())
 
     cell_file = _require_file(matrix, _PARSE_CELL_FILES)
-    cells = read_frame(cell_file, encoding)
+    cell_table = open_table(cell_file, encoding)
+    cells = as_frame(cell_table)
     barcodes = require_column(cells, "bc_wells", cell_file)
     obs = cells.drop(columns=str(barcodes.name))
     for column in obs:
         if column_key(column) != "sample":
-            obs[column] = _as_numbers_if_all_are(obs[column])
+            obs[column] = _as_numbers_if_all_are(obs[column], cell_table, decimal_mark)
     sublibraries = barcodes.str.extract(_PARSE_SUBLIBRARY, expand=False)
     if "batch" not in obs and sublibraries.notna().all() and sublibraries.nunique() > 1:
         obs["batch"] = sublibraries
@@ -130,11 +136,12 @@ def _read_parse(matrix: MatrixPath, encoding: str | None) -> Sample:
     return Sample(matrix, "Parse folder", obs, var, values, [gene_file], cell_file)
 
 
-def read_sample(matrix: MatrixPath, encoding: str | None) -> Sample:
+def read_sample(matrix: MatrixPath, settings: Settings) -> Sample:
     """The files beside a matrix say which tool wrote it."""
     if matrix.is_h5:
         features = read_h5(matrix.path)
         return Sample(matrix, "Cell Ranger h5", features.obs, features.var, features.layers["X"], [], matrix.path)
+    encoding = settings.encoding or "utf-8"  # Pipelines write no other, so none is guessed.
     if _find_file(matrix, _BARCODE_FILES) is None and _find_file(matrix, _PARSE_CELL_FILES) is not None:
-        return _read_parse(matrix, encoding)
+        return _read_parse(matrix, encoding, settings.decimal)
     return _read_10x(matrix, encoding)
