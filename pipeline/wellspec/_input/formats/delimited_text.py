@@ -133,9 +133,8 @@ def _try_separator(path: Path, encoding: str, separator: str) -> _Split | None:
         rows = list(islice(table.all_rows(), _SAMPLE_ROWS))
     except csv.Error:  # With the wrong separator, a wide row is one overlong field.
         return None
-    # In a short table, the words of comments would outvote the real separator.
-    if separator == " ":
-        rows = [row for row in rows if row.fields[0] != "#"]
+    # In a short table, comments would outvote the rows.
+    rows = [row for row in rows if row.fields[0] != "#" and not row.fields[0].startswith("# ")]
     rows_by_width = Counter(len(row.fields) for row in rows if len(row.fields) > 1)
     if not rows_by_width:
         return None
