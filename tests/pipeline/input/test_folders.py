@@ -1,3 +1,4 @@
+import os
 import shutil
 from dataclasses import replace
 
@@ -145,6 +146,19 @@ def test_a_matrix_that_is_passed_over_or_unfiltered_is_named(tmp_path):
     passed_over, unfiltered = read(tmp_path).source.warnings
     assert "old/lane/matrix.mtx.gz" in passed_over
     assert "empty droplets" in unfiltered
+
+
+def test_a_sample_that_may_not_be_read_is_named(tmp_path, monkeypatch):
+    def names_in(folder):
+        if folder.name == "locked":  # Permissions themselves would not stop root.
+            raise PermissionError(folder)
+        return sorted(os.listdir(folder))
+
+    monkeypatch.setattr("wellspec._input.formats.folders.search.names_in", names_in)
+    count(tmp_path / "a", FIRST)
+    count(tmp_path / "locked", SECOND)
+    (warning,) = read(tmp_path).source.warnings
+    assert "locked', so any sample there is left out" in warning
 
 
 def test_a_damaged_sample_is_refused_and_not_left_out(tmp_path):

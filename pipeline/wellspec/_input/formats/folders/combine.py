@@ -131,6 +131,8 @@ def _search_warnings(search: Search) -> list[str]:
             f"The folder also holds {_places(search.passed_over, search)}, which was not read; "
             "to screen further samples, store them all in the same way."
         )
+    if search.unreadable_folders:
+        warnings.append(f"You may not read {listing(search.unreadable_folders, 3)}, so any sample there is left out.")
     if unfiltered := [matrix for matrix in search.matrices if matrix.is_unfiltered]:
         warnings.append(
             f"By its name, {listing([matrix.home.name for matrix in unfiltered], 3)} is unfiltered, so empty droplets "

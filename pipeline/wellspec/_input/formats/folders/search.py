@@ -1,7 +1,7 @@
 """Find the matrices below a folder, one for each sample, although pipelines write the same cells several times."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from wellspec._input.formats.cellranger import h5_matrix_group
@@ -60,6 +60,7 @@ class Search:
     root: Path
     matrices: list[MatrixPath] = field(default_factory=list)
     passed_over: list[MatrixPath] = field(default_factory=list)
+    unreadable_folders: list[Path] = field(default_factory=list)
 
 
 def _without_unfiltered(entries: list[Path]) -> list[Path]:
@@ -114,9 +115,12 @@ def find_matrices(folder: Path, levels: int = _MOST_LEVELS) -> Search:
         if folder / name in entries and _may_hold_genes(folder / name):
             complete = find_matrices(folder / name, levels - 1)
             if complete.matrices:
-                return Search(folder, complete.matrices, complete.passed_over)
+                return replace(complete, root=folder)
 
     below = {entry: find_matrices(entry, levels - 1) for entry in entries if _may_hold_genes(entry)}
+    search.unreadable_folders = [entry for entry in entries if is_folder(entry) and not _is_readable(entry)]
+    for inner_search in below.values():
+        search.unreadable_folders += inner_search.unreadable_folders
     subfolders = [entry for entry in below if below[entry].matrices]
     h5_files = [entry for entry in entries if _is_h5_matrix(entry)]
     candidates = []
