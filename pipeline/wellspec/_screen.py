@@ -1,6 +1,7 @@
 """The order of the stages."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +10,7 @@ from wellspec._config.workflows import Request
 from wellspec._input.interpret import Experiment, interpret
 from wellspec._methods.base import Controls
 from wellspec._results.findings import Findings
+from wellspec._results.forecast import worker_memory
 from wellspec._results.publish import output_names, publish
 from wellspec._results.result import Result, assemble
 from wellspec._results.summary import RunFacts
@@ -82,7 +84,8 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
     strong = strong_perturbations(settings)
     outputs = output_names(settings, has_effects=not settings.observational, has_programs=True)
     steps = [*_STEPS, "null check", "null edges"] if settings.null_check else _STEPS
-    with running(out, outputs, steps, settings, client) as (folder, runner):
+    memory = partial(worker_memory, experiment, settings)
+    with running(out, outputs, steps, settings, client, memory) as (folder, runner):
         context = Context(settings, folder.store, runner)
         for decision in context.method.all_decisions(experiment):
             runner.progress.say(str(decision))

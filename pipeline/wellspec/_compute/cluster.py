@@ -7,22 +7,29 @@ from __future__ import annotations
 
 import logging
 import tempfile
-import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from wellspec import __version__
-from wellspec._compute.jobs import JOBS_FOLDER, JobFleet, load_cluster
-from wellspec._compute.process_state import environment_restored, main_module_hidden, signals_interrupt
-from wellspec._compute.worker_check import worker_probe
-from wellspec._compute.worker_config import WORKER_CONFIG
+from wellspec._compute.jobs import JOBS_FOLDER, ClusterSettings, JobFleet, job_script, load_cluster, scheduler_address
+from wellspec._compute.local_workers import plan_local_workers, replace_closed_nannies
+from wellspec._compute.memory import MemoryNeed, gigabytes
+from wellspec._compute.process_state import (
+    environment_restored,
+    main_module_hidden,
+    open_file_limit_raised,
+    signals_interrupt,
+)
+from wellspec._compute.stalls import StallWatch
+from wellspec._compute.worker_check import CODE_VERSION, Requirements, worker_probe
+from wellspec._compute.worker_config import NANNY_PRELOAD, WORKER_CONFIG
 from wellspec._config.settings import Settings
 from wellspec.errors import InputError, RunError, one_line
 
 if TYPE_CHECKING:
-    from distributed import Client, Security
+    from distributed import Client, LocalCluster, Security
 
 _SCHEDULER_CONFIG: dict[str, object] = {
     # A task that kills workers comes back soon; the runner then retries its items one by one.
@@ -31,19 +38,16 @@ _SCHEDULER_CONFIG: dict[str, object] = {
     "distributed.scheduler.worker-saturation": 1.1,
     # A long computation that blocks the event loop is expected, and is no cause for a warning.
     "distributed.admin.tick.limit": "1h",
+    # Dask closes a nanny for good if its worker is away at this time after a death, as it is after another death.
+    "distributed.deploy.lost-worker-timeout": "1000d",
 }
 _LOOPBACK = "127.0.0.1"
-_EVERY_INTERFACE = "0.0.0.0"
 #: Ctrl-C reaches the terminal's whole process group; only the driver should act on it.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 #: A scheduler that is there answers well within this, and a mistyped address is reported soon.
 _CONNECT_TIMEOUT_SECONDS = 10
-#: Counting the workers is a call to the scheduler, so it is not done for every task.
-_COUNT_WORKERS_EVERY_SECONDS = 10
-#: Longer than one interval between counts, so that a worker's restart goes unremarked.
-_NO_WORKERS_GRACE_SECONDS = 15
-#: Keeps the log of a long wait short.
-_NO_WORKERS_REPEAT_SECONDS = 300
+#: The scheduler has connections from and to a worker, and from and to its nanny.
+_SOCKETS_PER_WORKER = 4
 
 
 def check_computing(settings: Settings, client: Client | None) -> None:
@@ -58,7 +62,8 @@ def check_computing(settings: Settings, client: Client | None) -> None:
     if len(chosen) > 1:
         raise InputError(f"{' and '.join(chosen)} each say where to compute; give only one.")
     if settings.cluster:
-        load_cluster(settings.cluster)
+        scheduler_address(load_cluster(settings.cluster))
+        job_script(settings.cluster, Path())
 
 
 def _users_security(settings: Settings) -> Security | None:
@@ -78,46 +83,82 @@ def _users_security(settings: Settings) -> Security | None:
 class Workers(ExitStack):
     """The workers of one run. Leaving the context stops whatever it started."""
 
-    def __init__(self, settings: Settings, store: Path, client: Client | None, say: Callable[[str], None]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        store: Path,
+        client: Client | None,
+        say: Callable[[str], None],
+        worker_memory: Callable[[], float],
+    ) -> None:
         super().__init__()
         self._settings = settings
         self._store = store
         self._users_client = client
         self._say = say
+        self._worker_memory = worker_memory
         self._client: Client | None = None
+        self._local_cluster: LocalCluster | None = None
         self._fleet: JobFleet | None = None
-        self._counted_at = time.monotonic()
-        self._quiet_until = time.monotonic() + _NO_WORKERS_GRACE_SECONDS
+
+    @cached_property
+    def requirements(self) -> Requirements:
+        """What every worker must have. Estimating the memory may read the input, so a cached run never does it."""
+        memory = MemoryNeed(self._worker_memory())
+        if self._settings.cluster:
+            return Requirements(self._store, CODE_VERSION, memory, load_cluster(self._settings.cluster).cores)
+        return Requirements(self._store, CODE_VERSION, memory)
 
     def client(self) -> Client:
         """The Dask client, connected on first use."""
         if self._client is None:
             self.enter_context(signals_interrupt())
             self._client = self._open_client()
-            problem_by_worker = self._client.run(worker_probe(self._store, __version__))
-            for problem in problem_by_worker.values():
-                if problem:
-                    raise RunError(problem)
+            self.check_connected_workers()
         return self._client
 
+    def check_connected_workers(self) -> None:
+        """Stop if a worker that is there now has other code, or cannot use the folder."""
+        answer_by_worker = self.client().run(worker_probe(self._store, CODE_VERSION), on_error="return")
+        for answer in answer_by_worker.values():
+            if isinstance(answer, str):
+                raise RunError(answer)
+            # An OSError means that the worker has just died or that its disk fails, which its tasks will show.
+            if answer is not None and not isinstance(answer, OSError):
+                raise RunError(f"A worker cannot run wellspec's code ({one_line(answer)}); give it the same Python.")
+
+    @property
+    def most_at_once(self) -> int:
+        """The most workers that have been seen at one time."""
+        return self._stall_watch.most_workers
+
+    def tasks_submitted(self) -> None:
+        """Note that a wait begins."""
+        self._stall_watch.restart()
+
+    def task_finished(self) -> None:
+        """Note that a worker has answered."""
+        self._stall_watch.restart()
+        if self._fleet is not None:
+            self._fleet.task_finished()
+
     def tend(self, unfinished_tasks: int) -> None:
-        """Called while tasks are unfinished: keeps batch jobs supplied, and says so when no worker is there."""
+        """Called while tasks are unfinished: replaces workers and jobs, and says why if nothing moves."""
         if self._fleet is not None:
             self._fleet.tend(unfinished_tasks)
-        else:
-            self._report_absent_workers()
+        if self._local_cluster is not None:
+            replace_closed_nannies(self._local_cluster)
+        self._stall_watch.look()
 
-    def _report_absent_workers(self) -> None:
-        now = time.monotonic()
-        if now - self._counted_at <= _COUNT_WORKERS_EVERY_SECONDS:
-            return
-        self._counted_at = now
-        threads_by_worker = self.client().nthreads()
-        if threads_by_worker:
-            self._quiet_until = now + _NO_WORKERS_GRACE_SECONDS
-        elif now > self._quiet_until:
-            self._quiet_until = now + _NO_WORKERS_REPEAT_SECONDS + _NO_WORKERS_GRACE_SECONDS
-            self._say("Waiting: the scheduler has no workers.")
+    @cached_property
+    def _stall_watch(self) -> StallWatch:
+        client = self.client()
+        return StallWatch(client, self._say, self._why_no_workers, is_local=self._local_cluster is not None)
+
+    def _why_no_workers(self) -> str:
+        if self._fleet is not None:
+            return self._fleet.why_no_workers()
+        return "the scheduler has no workers"
 
     def _open_client(self) -> Client:
         if self._users_client is not None:
@@ -152,30 +193,50 @@ class Workers(ExitStack):
         return client
 
     def _start_local_workers(self) -> Client:
-        from dask.system import CPU_COUNT
-        from distributed.system import MEMORY_LIMIT
-
-        worker_count = self._settings.workers or CPU_COUNT
+        plan = plan_local_workers(self._settings.workers, self.requirements.memory, self._say)
+        self._allow_connections(plan.worker_count)
         self.enter_context(main_module_hidden())
         scratch = self.enter_context(tempfile.TemporaryDirectory(prefix="wellspec-", ignore_cleanup_errors=True))
-        return self._start_cluster(
+        client = self._start_cluster(
             host=_LOOPBACK,
-            n_workers=worker_count,
-            memory_limit=MEMORY_LIMIT // worker_count,
+            n_workers=plan.worker_count,
+            memory_limit=plan.bytes_per_worker,
             local_directory=scratch,
             preload=[_IGNORE_CTRL_C],
+            preload_nanny=[NANNY_PRELOAD],
         )
+        self._local_cluster = client.cluster
+        return client
 
     def _start_batch_jobs(self, cluster_name: str) -> Client:
         """Start a scheduler with no workers, which the compute nodes can reach. The fleet supplies them."""
         job_settings = load_cluster(cluster_name)
-        if job_settings.interface:
-            client = self._start_cluster(n_workers=0, interface=job_settings.interface)
-        else:
-            client = self._start_cluster(n_workers=0, host=_EVERY_INTERFACE)
-        fleet = JobFleet(job_settings, client, client.security, self._store / JOBS_FOLDER, self._say)
+        self._check_job_memory(job_settings)
+        self._allow_connections(job_settings.jobs * job_settings.cores)
+        address = scheduler_address(job_settings)
+        client = self._start_cluster(n_workers=0, host=address.listen_host, scheduler_port=address.port)
+        address_for_workers = address.for_workers(client.scheduler.address)
+        fleet = JobFleet(job_settings, client, address_for_workers, self._store / JOBS_FOLDER, self._say)
         self._fleet = self.enter_context(fleet)
         return client
+
+    def _check_job_memory(self, job_settings: ClusterSettings) -> None:
+        need = self.requirements.memory
+        share = job_settings.bytes_per_worker
+        shortage = f"A worker {need}, but a job gives each of its {job_settings.cores} only {gigabytes(share)}"
+        if need.cannot_fit(share):
+            enough = gigabytes(need.estimated_bytes * job_settings.cores)
+            raise InputError(f"{shortage}; raise memory to over {enough} or lower cores in the --cluster settings.")
+        if need.may_not_fit(share):
+            self._say(f"{shortage}, so it may run out.")
+
+    def _allow_connections(self, worker_count: int) -> None:
+        limit = self.enter_context(open_file_limit_raised())
+        if limit < _SOCKETS_PER_WORKER * worker_count:
+            self._say(
+                f"This process may open only {limit:,} files, which may be too few for {worker_count:,} workers; "
+                "ask for fewer, or have `ulimit -Hn` raised."
+            )
 
     def _start_cluster(self, **cluster_options: Any) -> Client:
         """Start a scheduler in this process. The options are those of Dask's `LocalCluster`."""
@@ -189,15 +250,18 @@ class Workers(ExitStack):
         self.enter_context(dask.config.set(config))
 
         security = Security.temporary()
-        cluster = LocalCluster(
-            threads_per_worker=1,
-            protocol="tls://",
-            security=security,
-            silence_logs=logging.CRITICAL,
-            dashboard_address=f"{_LOOPBACK}:0",
-            scheduler_kwargs={"dashboard": self._settings.dashboard},
-            **cluster_options,
-        )
+        try:
+            cluster = LocalCluster(
+                threads_per_worker=1,
+                protocol="tls://",
+                security=security,
+                silence_logs=logging.CRITICAL,
+                dashboard_address=f"{_LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": self._settings.dashboard},
+                **cluster_options,
+            )
+        except RuntimeError as error:
+            raise RunError(f"Dask could not start ({one_line(error.__cause__ or error)}).") from error
         self.enter_context(cluster)
         client = Client(cluster, security=security, set_as_default=False)
         self.callback(client.close)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import errno
 import math
 import queue
+import tempfile
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -13,14 +14,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
-from wellspec import __version__
 from wellspec._compute.cluster import Workers, check_computing
+from wellspec._compute.deaths import DeathToll, cause_of_death
+from wellspec._compute.failure_log import failure_log_path, write_failure_log
 from wellspec._compute.progress import Progress
 from wellspec._compute.tasks import Failure, Failures, Outcome, Task, compute_pieces, compute_records, run_on_worker
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import Folder, claim
 from wellspec._storage.nodes import DamagedCache, Matrix, Records
-from wellspec.errors import RunError
+from wellspec.errors import RunError, one_line
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -35,7 +37,7 @@ _MOST_REPAIRS = 3
 _POLL_SECONDS = 0.5
 #: A finished task's answer is a few bytes, so one that takes longer has been lost with its worker.
 _ANSWER_TIMEOUT_SECONDS = 2
-_WORKER_DIED = Failure("its worker died, most likely out of memory", worker_died=True)
+_SCHEDULER_GONE = "The Dask scheduler went away; run the same command to resume."
 
 _Record = TypeVar("_Record")
 _Result = TypeVar("_Result")
@@ -58,26 +60,13 @@ def _require_success(stage: str, reason_by_item: dict[int, str]) -> None:
         raise RunError(f"The {stage} stage failed: {first_reason}.")
 
 
-def _outcome_of(future: Future, batch: list[int]) -> Outcome | None:
-    """A finished task's outcome; None if its worker left with the answer, in which case Dask runs it again."""
-    from distributed import KilledWorker
-
-    if future.status == "cancelled":
-        raise RunError("The Dask scheduler went away; run the same command to resume.")
-    try:
-        return future.result(timeout=_ANSWER_TIMEOUT_SECONDS)
-    except KilledWorker:
-        return Outcome(failures=dict.fromkeys(batch, _WORKER_DIED))
-    except TimeoutError:
-        return None
-
-
 class Runner:
     """Computes what the store lacks. Workers start only when the first task needs them."""
 
     def __init__(self, store: Path, workers: Workers, progress: Progress) -> None:
         self._store = store
         self._workers = workers
+        self._cause_by_dead_worker: dict[str, str] = {}
         self.progress = progress
 
     def fill_matrix(
@@ -140,26 +129,31 @@ class Runner:
         missing_count = sum(len(batch) for batch in batches)
         self.progress.begin(stage, total, cached=total - missing_count)
 
-        first_failures = self._run_batches(stage, task, batches)
-        failures = self._run_batches(stage, task, _in_batches(list(first_failures), size=1))
+        toll = DeathToll(stage, total, missing_count)
+        first_failures = self._run_batches(stage, task, batches, toll)
+        failures = self._run_batches(stage, task, _in_batches(list(first_failures), size=1), toll)
         # A dying worker takes its queued tasks with it, so each suspect gets a last try with no neighbour.
         suspects = [item for item, failure in failures.items() if failure.worker_died]
         for item in suspects:
             del failures[item]
-            failures |= self._run_batches(stage, task, [[item]])
+            failures |= self._run_batches(stage, task, [[item]], toll)
 
         reason_by_item = {item: failure.reason for item, failure in failures.items()}
         self.progress.advance(failed={name(item): reason for item, reason in reason_by_item.items()})
         self.progress.log_stage()
+        details_by_name = {name(item): failure.traceback or failure.reason for item, failure in failures.items()}
+        write_failure_log(self._store, stage, details_by_name)
+        if failures:
+            self.progress.say(f"{len(failures)} failed in {stage}; see {failure_log_path(self._store, stage)}")
         return reason_by_item
 
-    def _run_batches(self, stage: str, task: Task, batches: list[list[int]]) -> Failures:
+    def _run_batches(self, stage: str, task: Task, batches: list[list[int]], toll: DeathToll) -> Failures:
         """Try each batch once. The failures come back in the order of their items."""
         if not batches:
             return {}
         pending = self._submit(stage, task, batches)
         try:
-            failures = self._collect(pending)
+            failures = self._collect(pending, toll)
         finally:
             for future in pending:
                 future.release()
@@ -170,12 +164,18 @@ class Runner:
         token = uuid.uuid4().hex
         prefix = stage.replace(" ", "_")
         keys = [f"{prefix}-{token}-{position}" for position in range(len(batches))]
-        checked_task = partial(run_on_worker, task, store=self._store, version=__version__)
-        futures = self._workers.client().map(checked_task, batches, key=keys)
+        checked_task = partial(run_on_worker, task, requirements=self._workers.requirements)
+        client = self._workers.client()
+        if client.status != "running":
+            raise RunError(_SCHEDULER_GONE)
+        futures = client.map(checked_task, batches, key=keys)
+        self._workers.tasks_submitted()
         return dict(zip(futures, batches, strict=True))
 
-    def _collect(self, pending: dict[Future, list[int]]) -> Failures:
+    def _collect(self, pending: dict[Future, list[int]], toll: DeathToll) -> Failures:
         """Wait for the tasks, and remove each from `pending` as it ends."""
+        from distributed import KilledWorker
+
         finished: queue.SimpleQueue[Future] = queue.SimpleQueue()
         for future in pending:
             future.add_done_callback(finished.put)
@@ -188,38 +188,80 @@ class Runner:
             except queue.Empty:
                 self.progress.advance()
                 continue
-            outcome = _outcome_of(future, pending[future])
-            if outcome is None:
+            batch = pending[future]
+            try:
+                outcome = self._outcome_of(future)
+            except TimeoutError:
+                # Its worker left with the answer, so Dask runs it again.
                 finished.put(future)
                 continue
-            if outcome.fatal_error is not None:
-                raise outcome.fatal_error
-            batch = pending.pop(future)
-            failures |= outcome.failures
-            self.progress.advance(done=len(batch) - len(outcome.failures))
+            except KilledWorker as death:
+                cause = self._cause_of_death(death.last_worker.address)
+                toll.task_lost(batch, cause, self._workers.most_at_once)
+                failures |= dict.fromkeys(batch, Failure(cause, worker_died=True))
+            else:
+                if outcome.fatal_error is not None:
+                    raise outcome.fatal_error
+                done_count = len(batch) - len(outcome.failures)
+                failures |= outcome.failures
+                toll.task_finished(done_count)
+                self._workers.task_finished()
+                self.progress.advance(done=done_count)
+            del pending[future]
             future.release()
         return failures
 
+    def _outcome_of(self, future: Future) -> Outcome:
+        if future.status == "cancelled":
+            raise RunError(_SCHEDULER_GONE)
+        try:
+            return future.result(timeout=_ANSWER_TIMEOUT_SECONDS)
+        except (ImportError, AttributeError, TypeError):
+            # A worker that joined late with other code may fail to unpack the task, and so never reach its check.
+            self._workers.check_connected_workers()
+            raise
+
+    def _cause_of_death(self, address: str) -> str:
+        if address not in self._cause_by_dead_worker:
+            self._cause_by_dead_worker[address] = cause_of_death(self._workers.client(), address)
+        return self._cause_by_dead_worker[address]
+
 
 def _explain_os_error(error: OSError, out: Path) -> RunError:
-    """A failed read or write as a sentence."""
-    if error.errno in (errno.ENOSPC, errno.EDQUOT):
-        return RunError(f"The disk that holds {out} is full; free some space and run the same command to resume.")
-    return RunError(f"A file could not be read or written ({error}); fix that and run the same command to resume.")
+    """A failed read or write as a sentence, which blames a path only if the system named it."""
+    resume = "run the same command to resume"
+    if error.errno is None and error.filename is None:
+        # The system always gives a number. Dask's errors for a lost connection have none.
+        return RunError(f"A connection or a file failed ({one_line(error)}); {resume}.")
+    if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+        return RunError(f"A file could not be read or written ({error}); fix that and {resume}.")
+    what = "disk" if error.errno == errno.ENOSPC else "quota"
+    if error.filename is None:
+        places = f"{out}, your home folder and {tempfile.gettempdir()}"
+        return RunError(f"A {what} is full, and the system did not say which; check {places}, and {resume}.")
+    return RunError(f"The {what} that holds {error.filename} is full; free some space and {resume}.")
 
 
 @contextmanager
 def running(
-    out: Path, outputs: list[str], stages: list[str], settings: Settings, client: Client | None
+    out: Path,
+    outputs: list[str],
+    stages: list[str],
+    settings: Settings,
+    client: Client | None,
+    worker_memory: Callable[[], float],
 ) -> Iterator[tuple[Folder, Runner]]:
-    """Claim a folder and get ready to compute in it. Leaving stops any workers that were started."""
+    """Claim a folder and get ready to compute in it. Leaving stops any workers that were started.
+
+    `worker_memory` estimates the bytes that one worker needs. It is called only if there is work to do.
+    """
     check_computing(settings, client)
     out = out.expanduser().resolve()
     try:
         with (
             claim(out, outputs) as folder,
             Progress(folder.store, stages) as progress,
-            Workers(settings, folder.store.path, client, progress.say) as workers,
+            Workers(settings, folder.store.path, client, progress.say, worker_memory) as workers,
         ):
             yield folder, Runner(folder.store.path, workers, progress)
     except OSError as error:

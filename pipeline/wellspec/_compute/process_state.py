@@ -1,11 +1,15 @@
 """Changes to the driver's own process that last only as long as its workers do."""
 
 import os
+import resource
 import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+
+#: The limits on open files to try, highest first. macOS reports no hard limit, but refuses more than the second.
+_OPEN_FILE_LIMITS = (65_536, 10_240)
 
 
 @contextmanager
@@ -51,3 +55,23 @@ def signals_interrupt() -> Iterator[None]:
     finally:
         for number in redirected:
             signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def open_file_limit_raised() -> Iterator[int]:
+    """Allow as many open files as the system will, and yield that number. Each worker takes several sockets."""
+    original, hard_limit = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if original == resource.RLIM_INFINITY:
+        yield sys.maxsize
+        return
+    limit = original
+    for wanted in _OPEN_FILE_LIMITS:
+        allowed = wanted if hard_limit == resource.RLIM_INFINITY else min(wanted, hard_limit)
+        if allowed > limit:
+            with suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard_limit))
+                limit = allowed
+    try:
+        yield limit
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, (original, hard_limit))

@@ -15,8 +15,10 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, TaskID, TextColumn
 from rich.progress import Progress as Bars
 
+from wellspec._compute.failure_log import failure_log_path
 from wellspec._compute.progress_file import RunProgress, StageProgress, read_progress, write_progress
 from wellspec._storage.folder import RUNNING, runs_elsewhere
+from wellspec._storage.retry import exists
 from wellspec._storage.store import Store
 from wellspec.errors import InputError, printable
 
@@ -57,7 +59,7 @@ class Progress:
 
     def __init__(self, store: Store, planned: list[str]) -> None:
         self._store = store
-        self._planned = planned
+        self._planned = list(planned)
         self._stages: dict[str, StageProgress] = {}
         self._current_stage = ""
         self._stage_began_at = 0.0
@@ -106,6 +108,9 @@ class Progress:
     def begin(self, name: str, total: int, cached: int) -> None:
         """Start a stage of which `cached` items are already done."""
         with self._stages_lock:
+            if name not in self._planned:
+                # Some stages run only for some inputs. Such a one is listed after those that have begun.
+                self._planned.insert(len(self._stages), name)
             self._stages[name] = StageProgress(total=total, done=cached, cached=cached)
         self._current_stage = name
         self._stage_began_at = time.monotonic()
@@ -206,6 +211,9 @@ def status(out: Path) -> str:
     lines = [f"{out}: {state}"]
     for name in progress.planned:
         lines += _checklist_entry(name, progress.stages.get(name))
+        failure_log = failure_log_path(store.path, name)
+        if name in progress.stages and progress.stages[name].failed and exists(failure_log):
+            lines.append(f"      details: {failure_log}")
     has_failures = any(stage.failed for stage in progress.stages.values())
     if has_stopped or has_failures:
         lines.append("Run the same command again to continue; what is done is kept.")

@@ -1,13 +1,13 @@
 """What runs on a worker. A task gets a batch of items, stores its results itself, and returns only its failures."""
 
+import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from wellspec._compute.worker_check import check_worker
+from wellspec._compute.worker_check import Requirements, check_memory, check_worker
 from wellspec._storage.nodes import DamagedCache, Records
 from wellspec.errors import InputError, RunError, one_line
 
@@ -20,6 +20,7 @@ class Failure:
 
     reason: str
     worker_died: bool = False
+    traceback: str | None = None
 
 
 Failures = dict[int, Failure]
@@ -44,7 +45,7 @@ def compute_records(records: Records[_Record], compute: Callable[[int], _Record]
         except (DamagedCache, InputError, OSError):
             raise  # These are faults of the run, not of the item.
         except Exception as error:
-            failures[item] = Failure(one_line(error))
+            failures[item] = Failure(one_line(error), traceback=traceback.format_exc())
     records.write(record_by_item)
     return failures
 
@@ -55,13 +56,17 @@ def compute_pieces(compute: Callable[[list[int]], None], pieces: list[int]) -> F
     return {}
 
 
-def run_on_worker(task: Task, items: list[int], store: Path, version: str) -> Outcome:
+def run_on_worker(task: Task, items: list[int], requirements: Requirements) -> Outcome:
     """Run a task. Expected errors are returned, not raised, so that the worker logs no traceback for them."""
     try:
         # Checked for every task, since workers may join at any time.
-        check_worker(store, version)
+        check_worker(requirements.store, requirements.version)
+        check_memory(requirements)
         # One thread, on a user's own workers too: it avoids oversubscription and keeps sums in one order.
         with threadpool_limits(1):
             return Outcome(failures=task(items))
     except (DamagedCache, InputError, RunError, OSError) as error:
         return Outcome(failures={}, fatal_error=error)
+    except MemoryError as error:
+        failure = Failure(one_line(error), traceback=traceback.format_exc())
+        return Outcome(failures=dict.fromkeys(items, failure))

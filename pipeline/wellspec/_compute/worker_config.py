@@ -14,6 +14,9 @@ _KEEP_FREED_MEMORY = {
     "MALLOC_MMAP_THRESHOLD_": 2**25,
 }
 
+#: The module that each worker's nanny, the process that restarts it, loads first.
+NANNY_PRELOAD = "wellspec._compute.deaths"
+
 WORKER_CONFIG: dict[str, object] = {
     "distributed.nanny.pre-spawn-environ": THREAD_LIMITS | _KEEP_FREED_MEMORY,
     # Workers hold no Dask data to spill, so pausing one would only hang the run. At its limit it is restarted.

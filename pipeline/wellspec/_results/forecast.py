@@ -42,6 +42,20 @@ def _screened_genes(experiment: Experiment, settings: Settings, sample: Array, l
     return screened
 
 
+def _worker_bytes(controls: int, screened: int, settings: Settings) -> float:
+    per_value = _BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE
+    return _WORKER_BYTES + controls * (screened * per_value + _BYTES_PER_CONTROL)
+
+
+def worker_memory(experiment: Experiment, settings: Settings) -> float:
+    """About how many bytes one worker needs at its peak."""
+    least_detection = SCREEN_METHODS[settings.method].least_detection(settings)
+    sample, _rows = _sampled_controls(experiment)
+    screened = _screened_genes(experiment, settings, sample, least_detection)
+    controls = int((experiment.roles == CONTROL).sum())
+    return _worker_bytes(controls, screened, settings)
+
+
 def _duration(seconds: float) -> str:
     if seconds > 2 * 3600:
         return f"{seconds / 3600:,.1f} core-hours"
@@ -61,8 +75,7 @@ def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
 
     per_thousand = screened * candidates * method.cost.per_blanket_candidate + targets * method.cost.per_target
     seconds = _START_SECONDS + cells * genes / 1e6 * _READ_SECONDS_PER_MILLION + controls / 1000 * per_thousand
-    per_value = _BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE
-    memory = _WORKER_BYTES + controls * (screened * per_value + _BYTES_PER_CONTROL)
+    memory = _worker_bytes(controls, screened, settings)
     detected = f"detected in at least {100 * least_detection:g}% of a sample of cells"
     return [
         Decision("genes", f"about {screened:,} take part", detected, "--min-detection"),

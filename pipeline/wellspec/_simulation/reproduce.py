@@ -19,6 +19,8 @@ _PAPER_SIZES = (100, 1000, 10_000, 100_000)
 _LEAST_SIZE = 20  # each half of a split must still be fitted and tested
 _GREATEST_SIZE = 10**7  # a hundred times the paper's greatest
 _QUICK_REPETITIONS = 3  # at a size for which the study names no number
+_WORKER_BYTES = 0.5e9  # Python and the libraries
+_BYTES_PER_ROW = 1000  # on the low side, since a study is refused by it
 _FIGURE_DPI = 150
 _FIGURES = ["figure.png", "figure.pdf"]
 _OUTPUTS = ["runs.csv", "rates.csv", "table.csv", *_FIGURES]
@@ -51,6 +53,10 @@ def _plan(study: Study, full: bool, sizes: str | None, repetitions: str | None) 
     if len(counts) != len(sample_sizes):
         raise InputError(f"--repetitions needs one number, or one for each of the {len(sample_sizes)} sample sizes.")
     return dict(zip(sample_sizes, counts, strict=True))
+
+
+def _worker_memory(n: int) -> float:
+    return _WORKER_BYTES + n * _BYTES_PER_ROW
 
 
 def _stage_name(n: int) -> str:
@@ -89,7 +95,7 @@ def reproduce(
     plan = _plan(study, full, sizes, repetitions)
     check_regressor(settings)
     stages = [_stage_name(n) for n in plan]
-    with running(out, _OUTPUTS, stages, settings, client) as (folder, runner):
+    with running(out, _OUTPUTS, stages, settings, client, partial(_worker_memory, max(plan))) as (folder, runner):
         records = runner.repairing(lambda: _compute(study, plan, settings, folder.store, runner))
         runs = runs_table(records, settings.alpha, settings.alpha_tilde)
         rates = rate_curves(records, settings.alpha, settings.alpha_tilde)

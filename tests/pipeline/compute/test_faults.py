@@ -69,7 +69,7 @@ def test_a_full_disk_stops_the_run_and_space_lets_it_finish(small_file, screen, 
             screen(small_file, tmp_path)
         for size in "150k", "220k":
             mount(f"remount,size={size}")
-            with pytest.raises(wellspec.RunError, match="is full"):
+            with pytest.raises(wellspec.RunError, match=r"disk.* is full"):
                 screen(small_file, tmp_path)
         mount("remount,size=20m")
         screen(small_file, tmp_path)
@@ -103,7 +103,7 @@ def test_one_failing_target_is_retried_marked_and_tried_again(
     small, finished, screen, tmp_path, monkeypatch, fault, reason
 ):
     require(psutil.virtual_memory().available > 4e9, "4 GB of free memory")
-    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", 1_400_000_000)
+    monkeypatch.setattr("distributed.system.MEMORY_LIMIT", psutil.Process().memory_info().rss + 1_400_000_000)
     target = wellspec.load(finished).edges["target"][0]
     small.X = np.log1p(small.X) + 100 * (small.var_names == target)
     (switch := tmp_path / "switch").write_text(fault)
@@ -114,6 +114,9 @@ def test_one_failing_target_is_retried_marked_and_tried_again(
     assert failed["gene"].tolist() == [target]
     assert reason in failed["reason"].item()
     assert reason in status(tmp_path / "out")
+    details = (tmp_path / "out/cache.zarr/failures/select.log").read_text()
+    assert target in details
+    assert ("in fit" in details) == (fault == "error")
     assert len((tmp_path / "switch.tries").read_text()) >= 2
     assert len(result.edges)
     switch.write_text("")

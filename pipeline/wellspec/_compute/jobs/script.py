@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
+import re
 import shlex
 import signal
 import sys
 import threading
+import uuid
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from wellspec._compute.jobs.settings import ClusterSettings, load_cluster
-from wellspec._compute.jobs.systems import BATCH_SYSTEMS, JOB_NAME
-from wellspec._compute.worker_config import THREAD_LIMITS, WORKER_CONFIG
+from wellspec._compute.jobs.systems import BATCH_SYSTEMS
+from wellspec._compute.worker_config import NANNY_PRELOAD, THREAD_LIMITS, WORKER_CONFIG
 from wellspec._storage.store import Store
-from wellspec.errors import InputError
-
-if TYPE_CHECKING:
-    from dask_jobqueue.core import Job
+from wellspec.errors import InputError, listing
 
 #: Inside the store: the jobs' logs and, in `TLS_FOLDER`, their credentials.
 JOBS_FOLDER = "jobs"
 TLS_FOLDER = "tls"
+#: Begins the last line of a job's log, unless the job was killed outright.
+ENDED_IN_LOG = "wellspec: the job ended with status"
+#: PBS and SGE list no more of a job's name than this.
+_LONGEST_JOB_NAME = 10
 
 # Workers retire a tenth of the wall time early, so that they leave before the batch system kills them.
 _MARGIN_DIVISOR = 10
@@ -81,6 +84,11 @@ def _import_jobqueue() -> ModuleType:
     return dask_jobqueue
 
 
+def new_job_name() -> str:
+    """A name for all the jobs of one run, by which they can be told from any others in the queue."""
+    return f"ws-{uuid.uuid4().hex}"[:_LONGEST_JOB_NAME]
+
+
 def log_path(folder: Path, name: str) -> Path:
     """The log of the job of that name. It appears when the job starts."""
     return folder / f"{name}.log"
@@ -89,6 +97,7 @@ def log_path(folder: Path, name: str) -> Path:
 def _prologue(settings: ClusterSettings, log: Path) -> list[str]:
     """The shell lines before the workers start."""
     lines = [f"exec >{shlex.quote(str(log))} 2>&1"]
+    lines.append(f"trap 'echo \"{ENDED_IN_LOG} $?\"' EXIT")
     lines += settings.setup
     thread_limits = [f"{variable}={limit}" for variable, limit in THREAD_LIMITS.items()]
     lines.append("export " + " ".join(thread_limits))
@@ -112,21 +121,42 @@ def _worker_options(settings: ClusterSettings, folder: Path) -> list[str]:
         options.append(f"{credential.worker_option} {shlex.quote(str(path))}")
     margin = _retirement_margin(settings.walltime_seconds)
     options.append("--no-dashboard")
+    options.append(f"--preload-nanny {NANNY_PRELOAD}")
     options.append(f"--lifetime {settings.walltime_seconds - margin}s")
     options.append(f"--lifetime-stagger {margin // _STAGGER_DIVISOR}s")
     return options
 
 
-def build_job(settings: ClusterSettings, scheduler_address: str, name: str, folder: Path) -> Job:
-    """A job of dask-jobqueue, not yet submitted, whose workers' names begin with `name`."""
+def _has_option(header_line: str, option: str) -> bool:
+    """Does the line begin with the whole of this option? "--mem" is in "--mem=4G", but not in "--mem-per-cpu=1G"."""
+    _prefix, _, directive = header_line.partition(" ")
+    return re.match(rf"{re.escape(option)}(?![\w-])", directive) is not None
+
+
+def _site_header(standard_header: str, settings: ClusterSettings) -> str:
+    """The header without the directives that the user omits, and with those that they add."""
+    standard_lines = standard_header.splitlines()
+    lines = standard_lines
+    for option in settings.omit_directives:
+        if not any(_has_option(line, option) for line in standard_lines):
+            directives = [line.partition(" ")[2] for line in standard_lines]
+            raise InputError(f"omit-directives names {option!r}, but the job's header has only {listing(directives)}.")
+        lines = [line for line in lines if not _has_option(line, option)]
+    prefix, _, _ = standard_lines[0].partition(" ")
+    added_lines = [f"{prefix} {directive}" for directive in settings.directives]
+    return "\n".join(lines + added_lines)
+
+
+def build_script(settings: ClusterSettings, scheduler_address: str, job_name: str, name: str, folder: Path) -> str:
+    """The script of a job that the queue lists as `job_name`. Its log and its workers are named after `name`."""
     system = BATCH_SYSTEMS[settings.system]
     module = getattr(_import_jobqueue(), system.jobqueue_module)
     job_class = getattr(module, system.jobqueue_class)
     request = system.resource_request(settings)
-    return job_class(
+    job = job_class(
         scheduler=scheduler_address,
         name=name,
-        job_name=JOB_NAME,
+        job_name=job_name,
         queue=settings.queue,
         cores=settings.cores,
         processes=settings.cores,
@@ -136,11 +166,13 @@ def build_job(settings: ClusterSettings, scheduler_address: str, name: str, fold
         python=shlex.quote(sys.executable),
         shebang="#!/bin/bash",
         local_directory='"${TMPDIR:-/tmp}"',
-        job_extra_directives=[*_DISCARD_OUTPUT, *request.directives, *settings.directives],
+        job_extra_directives=[*_DISCARD_OUTPUT, *request.directives],
         job_script_prologue=_prologue(settings, log_path(folder, name)),
         worker_extra_args=_worker_options(settings, folder),
         **request.arguments,
     )
+    job.job_header = _site_header(job.job_header, settings)
+    return job.job_script()
 
 
 def job_script(cluster: str | None, out: Path) -> str:
@@ -148,5 +180,5 @@ def job_script(cluster: str | None, out: Path) -> str:
     if cluster is None:
         raise InputError("--dry-run prints a job script, so it needs --cluster.")
     folder = Store(out.resolve()).path / JOBS_FOLDER
-    job = build_job(load_cluster(cluster), "tls://SCHEDULER:PORT", f"{JOB_NAME}-0", folder)
-    return job.job_script()
+    job_name = new_job_name()
+    return build_script(load_cluster(cluster), "tls://SCHEDULER:PORT", job_name, f"{job_name}-0", folder)

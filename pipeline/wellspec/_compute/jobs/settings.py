@@ -31,8 +31,12 @@ class ClusterSettings(BaseModel):
     walltime: str = Field("04:00:00", description="Time per job, as HH:MM:SS.")
     jobs: int = Field(10, ge=1, description="The most jobs at once.")
     interface: _Word | None = Field(None, description="The network interface between nodes, such as ib0.")
+    scheduler_interface: _Word | None = Field(None, description="This machine's interface, if it is not `interface`.")
+    scheduler_host: _Word | None = Field(None, description="The name or address by which nodes reach this machine.")
+    scheduler_port: int | None = Field(None, ge=1, le=65535, description="The port they reach; by default a free one.")
     setup: list[str] = Field([], description="Shell lines to run before the workers, such as module loads.")
     directives: list[_Line] = Field([], description="Further options for the job's header.")
+    omit_directives: list[_Line] = Field([], description="Options to leave out of the header, such as --mem.")
     parallel_environment: _Word = Field("smp", description="SGE only: the environment for several cores.")
 
     @field_validator("walltime")
@@ -49,6 +53,13 @@ class ClusterSettings(BaseModel):
         if not _MEMORY_WITH_UNIT.fullmatch(memory):
             raise ValueError("write it with a unit, such as 16GB")
         return memory
+
+    @property
+    def bytes_per_worker(self) -> int:
+        """Each worker's share of the job's memory."""
+        from dask.utils import parse_bytes
+
+        return parse_bytes(self.memory) // self.cores
 
     @property
     def walltime_seconds(self) -> int:

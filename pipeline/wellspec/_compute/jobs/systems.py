@@ -1,23 +1,12 @@
 """All that differs between the batch systems, as one record for each."""
 
-import getpass
 import math
 import re
-import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from wellspec._compute.jobs.settings import ClusterSettings
 
-#: The name under which the batch system lists our jobs.
-JOB_NAME = "wellspec"
-#: A busy batch system is slow to answer. After this long the question is left to the next poll.
-_LISTING_TIMEOUT_SECONDS = 60
-#: LSF reports an empty queue as an error, with these words.
-_LSF_EMPTY_QUEUE = "No unfinished job"
-#: Torque keeps listing a finished job for a while, in this state.
-_TORQUE_COMPLETED = " C "
-_LEADING_JOB_ID = re.compile(r"\s*(\d+)")
 _MEBIBYTE = 2**20
 
 
@@ -33,36 +22,18 @@ class ResourceRequest:
 
 @dataclass(frozen=True)
 class BatchSystem:
-    """How to describe a job to a batch system, and how to ask which jobs it has."""
+    """How to describe a job to a batch system, and the commands with which to submit, list and cancel it."""
 
     jobqueue_module: str
     jobqueue_class: str
     resource_request: Callable[[ClusterSettings], ResourceRequest]
-    #: Followed by a user's name, prints that user's jobs, one to a line that begins with its id.
+    #: Reads the script from standard input.
+    submit_command: str
+    #: Finds the job's `number` in what that command prints, and its `cluster` or `server` if it names one.
+    receipt: re.Pattern[str]
+    #: Followed by a user's name, prints that user's jobs, one to a line that begins with its number.
     list_command: tuple[str, ...]
-
-    def active_jobs(self, *, only_wellspec: bool = False) -> set[str] | None:
-        """The ids of the user's queued and running jobs; None if the batch system did not answer."""
-        command = [*self.list_command, getpass.getuser()]
-        try:
-            answer = subprocess.run(
-                command, capture_output=True, text=True, timeout=_LISTING_TIMEOUT_SECONDS, check=False
-            )
-        except (OSError, subprocess.TimeoutExpired):
-            return None
-        if answer.returncode != 0 and _LSF_EMPTY_QUEUE not in answer.stderr:
-            return None
-
-        job_ids = set()
-        for line in answer.stdout.splitlines():
-            if _TORQUE_COMPLETED in line:
-                continue
-            if only_wellspec and JOB_NAME not in line:
-                continue
-            job_id = _LEADING_JOB_ID.match(line)
-            if job_id is not None:
-                job_ids.add(job_id[1])
-        return job_ids
+    cancel_command: str
 
 
 def _slurm_or_pbs_request(settings: ClusterSettings) -> ResourceRequest:
@@ -71,9 +42,7 @@ def _slurm_or_pbs_request(settings: ClusterSettings) -> ResourceRequest:
 
 def _sge_request(settings: ClusterSettings) -> ResourceRequest:
     """SGE counts memory by the core, and gives several cores only through a parallel environment."""
-    from dask.utils import parse_bytes
-
-    mebibytes_per_core = math.ceil(parse_bytes(settings.memory) / settings.cores / _MEBIBYTE)
+    mebibytes_per_core = math.ceil(settings.bytes_per_worker / _MEBIBYTE)
     directives = ["-S /bin/bash"]
     if settings.cores > 1:
         directives.append(f"-pe {settings.parallel_environment} {settings.cores}")
@@ -88,10 +57,10 @@ def _sge_request(settings: ClusterSettings) -> ResourceRequest:
 
 
 def _lsf_request(settings: ClusterSettings) -> ResourceRequest:
-    """LSF's wall time has no seconds, and it reads a script's header only from standard input."""
+    """LSF's wall time has no seconds."""
     total_minutes = math.ceil(settings.walltime_seconds / 60)
     hours, minutes = divmod(total_minutes, 60)
-    return ResourceRequest({"project": settings.account, "walltime": f"{hours}:{minutes:02}", "use_stdin": True})
+    return ResourceRequest({"project": settings.account, "walltime": f"{hours}:{minutes:02}"})
 
 
 BATCH_SYSTEMS = {
@@ -99,24 +68,39 @@ BATCH_SYSTEMS = {
         jobqueue_module="slurm",
         jobqueue_class="SLURMJob",
         resource_request=_slurm_or_pbs_request,
+        submit_command="sbatch",
+        # The second form is that of --parsable.
+        receipt=re.compile(
+            r"^(?:Submitted batch job )?(?P<number>\d+)(?:(?: on cluster |;)(?P<cluster>\S+))?\s*$", re.MULTILINE
+        ),
         list_command=("squeue", "--all", "--noheader", "--format=%i %j", "--user"),
+        cancel_command="scancel",
     ),
     "pbs": BatchSystem(
         jobqueue_module="pbs",
         jobqueue_class="PBSJob",
         resource_request=_slurm_or_pbs_request,
+        submit_command="qsub",
+        receipt=re.compile(r"^(?P<number>\d+)(?:\.(?P<server>\S+))?\s*$", re.MULTILINE),
         list_command=("qstat", "-u"),
+        cancel_command="qdel",
     ),
     "sge": BatchSystem(
         jobqueue_module="sge",
         jobqueue_class="SGEJob",
         resource_request=_sge_request,
+        submit_command="qsub",
+        receipt=re.compile(r"Your job (?P<number>\d+)"),
         list_command=("qstat", "-u"),
+        cancel_command="qdel",
     ),
     "lsf": BatchSystem(
         jobqueue_module="lsf",
         jobqueue_class="LSFJob",
         resource_request=_lsf_request,
+        submit_command="bsub",
+        receipt=re.compile(r"Job <(?P<number>\d+)>"),
         list_command=("bjobs", "-w", "-u"),
+        cancel_command="bkill",
     ),
 }
