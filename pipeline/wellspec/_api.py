@@ -1,7 +1,7 @@
 """`wellspec.screen`."""
 
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
@@ -44,6 +44,7 @@ def screen(
     genes_in: Literal["rows", "columns"] | None = DEFAULT,
     encoding: str | None = DEFAULT,
     decimal: Literal[".", ","] | None = DEFAULT,
+    subset: Names | Mapping[str, Any] = DEFAULT,
     min_detection: float | None = DEFAULT,
     genes: Names | None = DEFAULT,
     targets: Names | None = DEFAULT,
@@ -86,6 +87,7 @@ def screen(
     perturbation_key, control, and so on to tls_key
         The options of `wellspec run`, which docs/reference.md lists with their defaults. One that is left out has the
         workflow's value, or else its default. Lists of names may be given as one text with commas.
+        `subset` is "COLUMN=VALUE", a list of those, or a mapping such as {"cell_line": "K562", "day": [7, 14]}.
     **other_spellings
         The same options with hyphens, as in a workflow file. Any other name is refused.
 

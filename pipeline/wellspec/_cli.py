@@ -12,6 +12,7 @@ from wellspec._config.settings import Settings
 from wellspec.errors import InputError, RunError, printable, suggestion
 
 _COMPUTING = ("workers", "scheduler", "cluster", "dashboard", "tls_ca_file", "tls_cert", "tls_key")
+_REPEATABLE = ("subset",)
 
 
 def _flag(option: str) -> str:
@@ -36,7 +37,10 @@ def _add_options(parser: argparse.ArgumentParser, names: Iterable[str]) -> None:
         description = str(field.description)
         if field.default not in (None, ()) and field.default is not False:
             description += f" Default: {field.default}."
-        kind = {"metavar": extra["metavar"]} if extra["metavar"] else {"action": argparse.BooleanOptionalAction}
+        action: Any = "append" if name in _REPEATABLE else "store"
+        kind = {"metavar": extra["metavar"], "action": action}
+        if not extra["metavar"]:
+            kind = {"action": argparse.BooleanOptionalAction}
         group.add_argument(_flag(name), default=argparse.SUPPRESS, help=description, **kind)
 
 
@@ -63,15 +67,13 @@ def _demo(arguments: argparse.Namespace) -> int:
 
 def _inspect(arguments: argparse.Namespace) -> int:
     from wellspec._config.workflows import resolve
-    from wellspec._input.interpret import interpret
-    from wellspec._methods import SCREEN_METHODS
-    from wellspec._results.forecast import forecast
+    from wellspec._screen import inspect_request
 
-    request = resolve(arguments.data, _options(arguments))
-    experiment = interpret(request.data, request.settings)
-    decisions = SCREEN_METHODS[request.settings.method].all_decisions(experiment)
-    for decision in decisions + forecast(experiment, request.settings):
+    inspection = inspect_request(resolve(arguments.data, _options(arguments)))
+    for decision in inspection.decisions:
         print(printable(str(decision)))
+    for warning in inspection.warnings:
+        print(printable(f"Warning: {warning}"))
     return 0
 
 

@@ -1,16 +1,22 @@
 """The order of the stages."""
 
 import time
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from wellspec._compute.cluster import check_computing
 from wellspec._compute.graph import running
 from wellspec._config.workflows import Request
 from wellspec._input.interpret import Experiment, interpret
+from wellspec._input.on_target import sampled_on_target
+from wellspec._input.source import Decision
+from wellspec._methods import SCREEN_METHODS
 from wellspec._methods.base import Controls
+from wellspec._results.cautions import input_cautions, omission_cautions
 from wellspec._results.findings import Findings
-from wellspec._results.forecast import worker_memory
+from wellspec._results.forecast import forecast, worker_memory
 from wellspec._results.publish import output_names, publish
 from wellspec._results.result import Result, assemble
 from wellspec._results.summary import RunFacts
@@ -19,11 +25,12 @@ from wellspec._stages.context import Context, check_regressor
 from wellspec._stages.correlations import correlate
 from wellspec._stages.effects import measure_effects
 from wellspec._stages.null_check import check_null
-from wellspec._stages.participants import strong_perturbations
+from wellspec._stages.participants import choose_participants, strong_perturbations, usable_cells
 from wellspec._stages.predict import predict
-from wellspec._stages.preprocess import preprocess
+from wellspec._stages.preprocess import make_plan, preprocess
 from wellspec._stages.programs import find_programs, score_cells
 from wellspec._stages.read import read
+from wellspec._stages.scans import is_fully_sampled, scan_sampled_cells, scan_sampled_genes
 from wellspec._stages.select import select
 from wellspec._stages.validate import validate
 
@@ -98,3 +105,39 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
         result = assemble(findings, RunFacts(path, request.published, outputs, seconds))
         publish(folder, result, settings)
     return result
+
+
+@dataclass(frozen=True)
+class Inspection:
+    """What `wellspec inspect` prints."""
+
+    decisions: list[Decision]
+    warnings: list[str]
+
+
+def _coverage(experiment: Experiment) -> Decision:
+    if is_fully_sampled(experiment):
+        return Decision("checked", "every value")
+    cells, genes = experiment.sample.values.shape
+    return Decision("checked", f"a sample of {cells:,} cells by {genes:,} genes", "a run checks every value")
+
+
+def inspect_request(request: Request) -> Inspection:
+    """Take a run's own steps, as far as the first fit, on a sample of the values. It refuses what they refuse."""
+    settings = request.settings
+    method = SCREEN_METHODS[settings.method]
+    check_regressor(settings)
+    experiment = interpret(request.data, settings)
+    strong = strong_perturbations(settings)
+    check_computing(settings, client=None)
+
+    cell_scan = scan_sampled_cells(experiment)
+    usable = usable_cells(experiment, settings, strong, cell_scan)
+    gene_scan = scan_sampled_genes(experiment, settings, usable.roles)
+    least_detection = method.least_detection(settings)
+    participants = choose_participants(experiment, settings, least_detection, usable.roles, cell_scan.totals, gene_scan)
+    plan = make_plan(method, experiment, participants, cell_scan.totals)
+
+    decisions = [*method.all_decisions(experiment), _coverage(experiment), *forecast(experiment, settings)]
+    warnings = input_cautions(experiment, settings, plan, sampled_on_target(experiment))
+    return Inspection(decisions, warnings + omission_cautions(settings, usable, participants.counts))

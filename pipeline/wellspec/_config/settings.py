@@ -21,6 +21,25 @@ def _either_spelling(value: Any) -> Any:
     return "normalized" if value == "normalised" else value
 
 
+def _conditions(value: Any) -> Any:
+    """One COLUMN=VALUE, a list of them, or a mapping from columns to a value or a list of values."""
+    if isinstance(value, Mapping):
+        conditions = []
+        for column, wanted in value.items():
+            is_list = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+            conditions += [f"{column}={each}" for each in (wanted if is_list else [wanted])]
+    elif isinstance(value, Iterable) and not isinstance(value, str):
+        conditions = [str(condition) for condition in value]
+    else:
+        conditions = [] if value is None else [str(value)]
+    for condition in conditions:
+        column, _, wanted = condition.partition("=")
+        if not column.strip() or not wanted.strip():
+            raise ValueError("write it as COLUMN=VALUE")
+    return tuple(dict.fromkeys(conditions))
+
+
+Conditions = Annotated[tuple[str, ...], BeforeValidator(_conditions)]
 Names = Annotated[tuple[str, ...], BeforeValidator(_names)]
 SomeNames = Annotated[Names, Field(min_length=1)]
 PathText = Annotated[str, BeforeValidator(lambda value: os.fspath(value) if isinstance(value, os.PathLike) else value)]
@@ -46,11 +65,22 @@ class Settings(BaseModel):
     )
     batch_key: str | None = _option(None, "input", "COLUMN", "The column of batches, or none.")
     depth_key: str | None = _option(None, "input", "COLUMN", "The column of total counts per cell, or none.")
-    covariates: Names = _option((), "input", "A,B", "Further columns that the calibrated method adjusts for.")
+    covariates: Names = _option(
+        (),
+        "input",
+        "A,B",
+        "Further columns that the calibrated method adjusts for; none turns off those found by their names.",
+    )
     genes_in: Literal["rows", "columns"] | None = _option(None, "input", "rows|columns", "A text table's layout.")
     encoding: str | None = _option(None, "input", "NAME", "The encoding of text files, such as cp1250.")
     decimal: Literal[".", ","] | None = _option(None, "input", ".|,", "The decimal mark of a text table.")
 
+    subset: Conditions = _option(
+        (),
+        "genes and cells",
+        "COLUMN=VALUE",
+        "Screen only these cells. Repeat it to allow more values of a column, or to require another column too.",
+    )
     min_detection: float | None = _option(
         None,
         "genes and cells",
@@ -113,6 +143,12 @@ class Settings(BaseModel):
     tls_ca_file: PathText | None = _option(None, "computing", "FILE", "The certificate authority of --scheduler.")
     tls_cert: PathText | None = _option(None, "computing", "FILE", "Your certificate for --scheduler.")
     tls_key: PathText | None = _option(None, "computing", "FILE", "That certificate's key.")
+
+    @property
+    def subset_conditions(self) -> list[tuple[str, str]]:
+        """Each column and value of `subset`."""
+        parts = [condition.partition("=") for condition in self.subset]
+        return [(column.strip(), value.strip()) for column, _, value in parts]
 
     def as_json(self) -> dict[str, Any]:
         """The options as plain values; an estimator appears as its repr."""

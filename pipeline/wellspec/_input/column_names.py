@@ -1,5 +1,6 @@
 """The columns of the cells' annotations: the names recognised without a flag, and those that the user gives."""
 
+import re
 from collections.abc import Hashable, Iterable
 
 import pandas as pd
@@ -51,6 +52,27 @@ GUIDE_COLUMNS = (
     "protospacer",
 )
 LABEL_COLUMNS = TARGET_COLUMNS + GUIDE_COLUMNS
+#: How many guides a cell has.
+GUIDE_COUNT_COLUMNS = ("moi", "n_guides", "nguides", "num_guides", "guide_count", "n_grnas", "n_sgrnas", "num_features")
+#: Where Seurat's demultiplexers write their calls.
+DEMULTIPLEXER_COLUMNS = ("multi_id", "multi_classification", "hash_id", "hto_classification")
+
+#: What an experimenter sets or records before any cell is sequenced, with the words that may follow it.
+_PART_OF_DESIGN = re.compile(
+    r"""
+    (   cell_?(line|type) | line | tissue | organ | genotype | strain | sex
+      | donor | patient | individual | subject | mouse | animal
+      | condition | treatment | treated | stim | stimulus | stimulation | stimulated | cytokine | drug | dose | arm
+      | perturbation_\d                                     # scPerturb's second treatment
+      | time | time_?point | day | days | hour | hours | week
+      | (bio|biological|tech|technical)?_?(rep|replicate)
+      | sample | orig_ident | experiment | library | sublibrary | pool | plate | run
+      | batch | gem_?group | gem_?well | lane | channel
+    )
+    (_?(id|ids|info|name|label|number|num|no))?
+    """,
+    re.VERBOSE,
+)
 
 
 def column_key(name: Hashable) -> str:
@@ -62,6 +84,19 @@ def column_key(name: Hashable) -> str:
 def column_keys(names: Iterable[str | None]) -> set[str]:
     """The keys of those names that were given."""
     return {column_key(name) for name in names if name}
+
+
+def columns_spelt(obs: pd.DataFrame, known_names: tuple[str, ...]) -> list[str]:
+    """The columns that have one of the names in any case, in the names' order.
+
+    Spaces are not evened out here: scPerturb's 'UMI count' counts the guide's UMIs.
+    """
+    return [column for name in known_names for column in obs if column.lower() == name]
+
+
+def names_part_of_design(column: Hashable) -> bool:
+    """Is it the name of a cell line, a treatment, a donor, a lane or the like? Clusters and scores are not."""
+    return _PART_OF_DESIGN.fullmatch(column_key(column)) is not None
 
 
 def find_column(obs: pd.DataFrame, name: str, flag: str) -> str:

@@ -1,17 +1,22 @@
 """Decide what an input holds, from its annotations and a sample of its values, and record why."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.depth_and_batch import choose_batch, choose_covariates, choose_depth
+from wellspec._input.depth import choose_depth
+from wellspec._input.design import choose_batch, choose_covariates, choose_design, design_columns
 from wellspec._input.formats.detect import open_input, reading
 from wellspec._input.gene_names import GeneLookup, unique_gene_names
+from wellspec._input.labels.readings import Reading
+from wellspec._input.labels.roles import read_roles
 from wellspec._input.layer_and_scale import choose_layer, choose_scale
-from wellspec._input.roles import Reading, read_roles
+from wellspec._input.sample import CellSample, Sampler
 from wellspec._input.source import Decision, Source, Values
+from wellspec._input.subset import choose_subset
 from wellspec.errors import InputError, listing, suggestion
 from wellspec_core import LEAST_ROWS, Array
 
@@ -25,22 +30,36 @@ _LEAST_GENES = 2
 
 @dataclass(frozen=True)
 class Experiment:
-    """All that is known before the values are read. `depth` is None unless a column holds it."""
+    """All that is known before the values are read. `depth` is None unless a column holds it.
+
+    Whatever has an element per cell has one for every cell of the input. Those outside `--subset` are DROPPED.
+    """
 
     source: Source
     layer: str
     is_counts: bool
+    may_have_fractions: bool
     genes: GeneLookup
     readings: list[Reading]
     depth: pd.Series | None
     depth_from_totals: bool
     batch: pd.Series | None
     covariates: pd.DataFrame
+    #: The columns that were recognised as the experiment's design, and of those the ones that need a term of their own.
+    design_names: list[str]
+    design: pd.DataFrame
+    unused_columns: list[str]
+    sampler: Sampler
     decisions: list[Decision]
+    warnings: list[str]
 
     @property
     def values(self) -> Values:
         return self.source.layers[self.layer]
+
+    @property
+    def sample(self) -> CellSample:
+        return self.sampler.of(self.layer)
 
     @property
     def roles(self) -> Array:
@@ -80,65 +99,79 @@ def _check_size(source: Source) -> None:
         )
 
 
-def _check_shape(values: Values, obs: pd.DataFrame, var: pd.DataFrame) -> None:
-    rows, columns = values.shape
+def _check_shape(source: Source, layer: str) -> None:
+    obs, var = source.obs, source.var_of(layer)
+    rows, columns = source.layers[layer].shape
     if rows != len(obs) or columns != len(var):
         raise InputError(f"The matrix is {rows} by {columns}, but there are {len(obs)} cells and {len(var)} genes.")
 
 
-def _check_controls(labels: Reading) -> None:
-    control_cells = int(labels.is_control.sum())
-    if control_cells < LEAST_ROWS:
-        raise InputError(
-            f"There are {control_cells} control cells, but at least {LEAST_ROWS} are needed; check --control."
-        )
+def _for_readers(settings: Settings) -> Settings:
+    """A reader keeps a covariate from being taken for a gene or a guide, which the columns of `--subset` need too."""
+    subset_columns = [column for column, _ in settings.subset_conditions]
+    return settings.model_copy(update={"covariates": (*settings.covariates, *subset_columns)})
 
 
 def interpret(data: Any, settings: Settings) -> Experiment:
     """Open the input, a path or an AnnData, and make every decision that needs no pass over its values."""
-    source, label_columns = open_input(data, settings)
+    source, label_columns = open_input(data, _for_readers(settings))
     _check_size(source)
     obs = source.obs
+    subset = choose_subset(obs, settings)
+    sampler = Sampler(source.layers, subset.includes)
 
     input_name = data if source.files else "The input"
     with reading(input_name):
-        layer = choose_layer(source.layers, settings)
-        values = source.layers[layer.name]
-        scale = choose_scale(values, settings)
+        layer = choose_layer(source, sampler, settings)
+        _check_shape(source, layer.name)
+        scale = choose_scale(layer.name, source, sampler, settings)
 
     var = source.var_of(layer.name)
-    _check_shape(values, obs, var)
     names, name_decisions = unique_gene_names(var)
     genes = GeneLookup(var, names)
 
-    readings, role_decisions = read_roles(obs, label_columns, genes, settings)
-    _check_controls(readings[0])
+    labels = read_roles(obs[subset.includes], label_columns, genes, settings)
+    readings = [each.among_all_cells(subset.includes) for each in labels.readings]
+    roles = readings[0].roles
 
-    depth = choose_depth(obs, scale.is_counts, settings)
-    batch = choose_batch(obs, settings)
+    depth = choose_depth(obs, partial(sampler.of, layer.name), len(names), scale.is_counts, settings)
+    batch = choose_batch(obs, subset.includes, settings)
     covariates = choose_covariates(obs, settings)
+    used_columns = {*labels.columns, *covariates.columns}
+    used_columns.update(str(column.name) for column in (depth.column, batch.column) if column is not None)
+    other_columns = [column for column in obs if column not in used_columns]
+    design_names = design_columns(obs[other_columns], roles, settings)
+    design = choose_design(obs[design_names], roles, batch.column)
 
     experiment = Experiment(
         source=source,
         layer=layer.name,
         is_counts=scale.is_counts,
+        may_have_fractions=scale.may_have_fractions,
         genes=genes,
         readings=readings,
         depth=depth.column,
         depth_from_totals=depth.from_totals,
         batch=batch.column,
         covariates=covariates.columns,
+        design_names=design_names,
+        design=design.columns,
+        unused_columns=[column for column in other_columns if column not in design_names],
+        sampler=sampler,
         decisions=[
             Decision("input", f"{source.kind}, {len(obs):,} cells by {len(var):,} genes"),
             *source.decisions,
+            *subset.decisions,
             layer.decision,
             *scale.decisions,
             *name_decisions,
-            *role_decisions,
+            *labels.decisions,
             depth.decision,
             batch.decision,
+            *design.decisions,
             *covariates.decisions,
         ],
+        warnings=[*source.warnings, *labels.warnings, *scale.warnings, *depth.warnings],
     )
     # A misspelt gene is refused now, before any work is done.
     experiment.indices_of(settings.genes or (), "--genes")

@@ -12,9 +12,6 @@ from wellspec._storage.nodes import Shared
 from wellspec._storage.profiles import Products, Profiles, ProgramSet
 from wellspec_core import Array, Blanket, FitOptions, Method, Programs, Sample, as_noise_model, as_regressor
 
-#: With fewer genes than this, their sum is not a fair measure of a cell's depth.
-SMALL_PANEL = 200
-
 
 @dataclass(frozen=True)
 class Cost:
@@ -58,8 +55,10 @@ class ScreenMethod(ABC):
     min_detection: float
     cost: Cost
     blankets_per_task: int
-    #: Whether a depth column with gaps is an error, or is passed over.
+    #: Whether cells with no depth are left out, or else a depth column with gaps is passed over.
     needs_depth: bool
+    #: Whether the edges are adjusted for the batch, the design and the covariates.
+    adjusts_for_design: bool
     #: Whether `expression` is the log-normalised scale, so that one fit gives the effects and the shifts.
     effects_are_log_normalised: bool
     #: Whether an edge's knockdown tests are those of the effects stage, or else plain Mann-Whitney tests.

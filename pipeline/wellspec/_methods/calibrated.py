@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
+from wellspec._input.depth import SMALL_PANEL
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
-from wellspec._methods.base import SMALL_PANEL, Comparison, Controls, Cost, ScreenMethod
+from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod
 from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, once_per_worker
 from wellspec._storage.nodes import Shared
 from wellspec._storage.profiles import ProgramSet
@@ -72,6 +73,7 @@ class Calibrated(ScreenMethod):
     cost = Cost(per_blanket_candidate=5e-6, per_target=0.06)
     blankets_per_task = 32
     needs_depth = True
+    adjusts_for_design = True
     effects_are_log_normalised = False
     edge_tests_are_adjusted = True
     allows_for_programs = True

@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from wellspec._config.settings import Settings
+from wellspec._input.depth import SMALL_PANEL
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
-from wellspec._methods.base import SMALL_PANEL, Comparison, Controls, Cost, ScreenMethod, uses_shortlist
+from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod, uses_shortlist
 from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, StoredCells, once_per_worker
 from wellspec._storage.nodes import Shared
 from wellspec._storage.profiles import ProgramSet
@@ -22,6 +23,7 @@ class Paper(ScreenMethod):
     cost = Cost(per_blanket_candidate=1.8e-4, per_target=0.14)
     blankets_per_task = 4
     needs_depth = False
+    adjusts_for_design = False
     effects_are_log_normalised = True
     edge_tests_are_adjusted = False
     allows_for_programs = False

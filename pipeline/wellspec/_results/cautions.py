@@ -1,28 +1,129 @@
 """What a reader of a run's results must know."""
 
+import numpy as np
+
+from wellspec._config.settings import Settings
+from wellspec._input.interpret import Experiment
+from wellspec._input.labels import CONTROL
+from wellspec._input.labels.readings import as_text
+from wellspec._input.on_target import OnTarget, sampled_on_target
+from wellspec._input.populations import splitting_columns
+from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.findings import Findings
 from wellspec._stages.effects import Effects
-from wellspec_core import GENES_FOR_PROGRAMS, ValueScale
+from wellspec._stages.participants import Counts, UsableCells
+from wellspec._storage.cells import Plan
+from wellspec.errors import listing
+from wellspec_core import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, ValueScale, two_sided_p
 
+# Knockouts and rare genes often show nothing in their own RNA, but hardly four in five of them.
+_LEAST_SHARE_MOVED = 0.2
+_LEAST_TESTED = 3
 _MOST_NONPOSITIVE = 0.05  # of a location-scale model's fitted variances; more can alone fail a true model
 
 
 def _effect_cautions(effects: Effects | None) -> list[str]:
+    if effects is None or effects.sham_check is None or effects.sham_check.passed:
+        return []
+    shams = effects.sham_check
+    return [
+        f"The sham check failed: {shams.rate:.1%} of the tests of sham perturbations found an effect, where "
+        f"{shams.level:.0%} should, so weak effects and confirmations may be false. Look for a batch or covariate "
+        "to add, or for control guides that have effects."
+    ]
+
+
+def on_target_of(findings: Findings) -> OnTarget:
+    """From the effects, unless the cells were chosen by how far their own gene moved."""
+    effects = findings.effects
+    if findings.settings.knockdown_quantile is not None:
+        return sampled_on_target(findings.experiment)
     if effects is None:
+        return OnTarget(tested=0, moved=0, is_activation=False)
+    scores = effects.on_target.z[~np.isnan(effects.on_target.z)]
+    moved = int((two_sided_p(scores) <= KNOCKDOWN_LEVEL).sum())
+    return OnTarget(len(scores), moved, is_activation=effects.direction == UP)
+
+
+def _on_target_cautions(on_target: OnTarget) -> list[str]:
+    if on_target.tested >= _LEAST_TESTED and on_target.moved < _LEAST_SHARE_MOVED * on_target.tested:
+        return [
+            "The perturbations do not move their own genes, with few exceptions if any, so the labels are probably "
+            "misread or belong to other cells; check the column of labels, the controls and the genes' names."
+        ]
+    if on_target.is_activation:
+        return [
+            "The perturbations raise their own genes, so this is read as an activation screen: wherever the results "
+            "say knockdown, read activation."
+        ]
+    return []
+
+
+def _population_cautions(experiment: Experiment, method: ScreenMethod) -> list[str]:
+    notes = []
+    if names := experiment.design_names:
+        of_controls = experiment.source.obs[names[0]][experiment.roles == CONTROL]
+        example = f"{names[0]}={as_text(of_controls.value_counts().index[0])}"
+        if method.adjusts_for_design:
+            treatment = "The kinds are adjusted for, but that removes only differences in the genes' means"
+        else:
+            treatment = f"With {method.title} the kinds are pooled, which makes false edges"
+        notes.append(
+            f"The controls are of several kinds, by {listing(names)}. {treatment}; screen cell lines or conditions "
+            f"one at a time, as with --subset {example!r}."
+        )
+    if names := splitting_columns(experiment):
+        remedy = "pass it to --covariates or --subset" if method.adjusts_for_design else "pass it to --subset"
+        notes.append(
+            f"The controls' expression differs by {listing(names)}, for which nothing is adjusted, and that can make "
+            f"false edges. If such a column is part of the experiment's design, {remedy}; clusters and scores that "
+            "were derived from the expression should not be adjusted for."
+        )
+    return notes
+
+
+def _value_cautions(experiment: Experiment) -> list[str]:
+    if experiment.is_counts:
         return []
     notes = []
-    shams = effects.sham_check
-    if shams is not None and not shams.passed:
-        notes.append(
-            f"The sham check failed: {shams.rate:.1%} of the tests of sham perturbations found an effect, where "
-            f"{shams.level:.0%} should, so weak effects and confirmations may be false. Look for a batch or covariate "
-            "to add, or for control guides that have effects."
-        )
-    if effects.scale is ValueScale.LOG:
+    has_perturbations = experiment.readings[0].has_one_target.any()
+    if has_perturbations and ValueScale.of(experiment.values.sample(), is_counts=False) is ValueScale.LOG:
         notes.append(
             "The values include negative numbers, so log2 fold changes are differences of means over ln 2; they are "
             "true fold changes only if the values are natural logs."
+        )
+    if experiment.depth is None:
+        notes.append(
+            "The input is normalised and has no depth column, so there is no depth adjustment and the null check "
+            "cannot see depth."
+        )
+    return notes
+
+
+def input_cautions(experiment: Experiment, settings: Settings, plan: Plan, on_target: OnTarget) -> list[str]:
+    """What weakens the screen of this input, all of which is known before anything is fitted."""
+    method = SCREEN_METHODS[settings.method]
+    return [
+        *experiment.warnings,
+        *_on_target_cautions(on_target),
+        *_population_cautions(experiment, method),
+        *_value_cautions(experiment),
+        *method.cautions(experiment, plan, settings),
+    ]
+
+
+def omission_cautions(settings: Settings, usable: UsableCells, counts: Counts) -> list[str]:
+    """What the screen leaves out."""
+    notes = []
+    if uses_shortlist(settings, counts.screened_genes):
+        notes.append(f"Blankets were searched in a shortlist of {settings.max_candidates} genes per target.")
+    for reason, count in usable.dropped_by_reason().items():
+        notes.append(f"{count:,} cells were left out: {reason}.")
+    if counts.failed_knockdown_cells:
+        notes.append(
+            f"{counts.failed_knockdown_cells:,} cells were left out: their own gene moved less than "
+            "--knockdown-quantile asks."
         )
     return notes
 
@@ -30,6 +131,7 @@ def _effect_cautions(effects: Effects | None) -> list[str]:
 def cautions(findings: Findings) -> list[str]:
     """The run's warnings, the gravest first."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
+    prepared = findings.prepared
     notes = []
     null = findings.null_check
     if null is not None and null.tests and not null.passed:
@@ -46,12 +148,7 @@ def cautions(findings: Findings) -> list[str]:
             "a well-specified edge may be two genes that follow one program."
         )
     notes += _effect_cautions(findings.effects)
-    if experiment.depth is None and not experiment.is_counts:
-        notes.append(
-            "The input is normalised and has no depth column, so there is no depth adjustment and the null check "
-            "cannot see depth."
-        )
-    notes += method.cautions(experiment, findings.prepared.plan, settings)
+    notes += input_cautions(experiment, settings, prepared.plan, on_target_of(findings))
     shares = [findings.verdicts.assessments[target].nonpositive_variance for target in findings.assessed]
     unscaled = sum(share > _MOST_NONPOSITIVE for share in shares)
     if unscaled:
@@ -59,8 +156,4 @@ def cautions(findings: Findings) -> list[str]:
             f"For {unscaled:,} target(s) over {_MOST_NONPOSITIVE:.0%} of the fitted variances were not positive, which "
             "alone can make the model fail; see nonpositive_variance in targets.csv."
         )
-    if uses_shortlist(settings, len(findings.names)):
-        notes.append(f"Blankets were searched in a shortlist of {settings.max_candidates} genes per target.")
-    for reason, count in findings.prepared.usable.dropped_by_reason().items():
-        notes.append(f"{count:,} cells were left out: {reason}.")
-    return notes
+    return notes + omission_cautions(settings, prepared.usable, prepared.participants.counts)

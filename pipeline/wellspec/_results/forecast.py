@@ -3,7 +3,6 @@
 import numpy as np
 
 from wellspec._config.settings import Settings
-from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL
 from wellspec._input.source import Decision
@@ -11,7 +10,6 @@ from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.read import disk_bytes
 from wellspec_core import LEAST_CELLS, Array
 
-_SAMPLED_VALUES = 2**24
 # From the runs in docs/performance.md.
 _START_SECONDS = 10
 _READ_SECONDS_PER_MILLION = 0.1
@@ -21,14 +19,12 @@ _BYTES_PER_VALUE, _BYTES_PER_SHORTLISTED_VALUE = 16, 4
 
 
 def _sampled_controls(experiment: Experiment) -> tuple[Array, Array]:
-    """The start of the input: its controls, or all its cells if too few are controls. Also, their rows."""
-    values = experiment.values
-    lines = max(_SAMPLED_VALUES // values.shape[1 - values.axis], 1)
-    with reading("The input"):
-        head = next(values.pieces([(0, min(lines, values.shape[values.axis]))]))
-    is_control = experiment.roles[: len(head)] == CONTROL
-    rows = np.flatnonzero(is_control) if is_control.sum() >= LEAST_CELLS else np.arange(len(head))
-    return head[rows], rows
+    """The sample's controls, or all its cells if too few are controls. Also, their rows."""
+    sample = experiment.sample
+    is_control = experiment.roles[sample.rows] == CONTROL
+    if is_control.sum() < LEAST_CELLS:
+        return sample.values, sample.rows
+    return sample.values[is_control], sample.rows[is_control]
 
 
 def _screened_genes(experiment: Experiment, settings: Settings, sample: Array, least_detection: float) -> int:
@@ -63,7 +59,7 @@ def _duration(seconds: float) -> str:
 
 
 def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
-    """Rough figures for `wellspec inspect`, from the genes detected in the first cells."""
+    """Rough figures for `wellspec inspect`, from the genes detected in a sample of cells."""
     method = SCREEN_METHODS[settings.method]
     cells, genes = experiment.values.shape
     controls = int((experiment.roles == CONTROL).sum())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from wellspec import __version__
 from wellspec._methods.base import uses_shortlist
-from wellspec._results.cautions import cautions
+from wellspec._results.cautions import cautions, on_target_of
 from wellspec._results.findings import Findings
 from wellspec._results.programs import ProgramSummary, program_summaries
 from wellspec._results.scorecard import Scorecard
@@ -29,6 +29,8 @@ class InputSummary(TypedDict):
     depth_adjusted: bool
     path: str | None
     has_batches: bool
+    adjusted_columns: list[str]  # the design's and the covariates, for a method that adjusts
+    is_activation: bool
 
 
 class EdgeNullSummary(TypedDict):
@@ -220,6 +222,8 @@ def summarise(
             depth_adjusted=method.adjusts_for_depth(experiment),
             path=facts.path,
             has_batches=experiment.batch is not None,
+            adjusted_columns=[*experiment.design_names, *experiment.covariates] if method.adjusts_for_design else [],
+            is_activation=on_target_of(findings).is_activation,
         ),
         counts=asdict(findings.prepared.participants.counts),
         dropped_cells=dropped_cells,
@@ -254,6 +258,9 @@ def upgraded(stored: Any) -> Summary:
     if "has_batches" not in stored["input"]:
         batch = next(decision for decision in stored["decisions"] if decision["topic"] == "batch")
         stored["input"]["has_batches"] = batch["choice"] != "none"
+    stored["input"].setdefault("adjusted_columns", stored["settings"]["covariates"])
+    stored["input"].setdefault("is_activation", False)
+    stored["settings"].setdefault("subset", [])
     for name in "perturbations", "sham_check", "scorecard":
         stored.setdefault(name, None)
     stored.setdefault("knockdown_verdicts", dict.fromkeys(KNOCKDOWN_VERDICTS, 0))

@@ -115,7 +115,7 @@ def measure_effects(
     typical_cells = int(np.median(np.bincount(perturbations.groups)))
     shams = choose_shams(experiment, control_rows, typical_cells, settings.seed)
     rows = np.append(control_rows, perturbations.rows)
-    nuisances = nuisances_of(experiment, rows, len(control_rows), prepared.cell_scan.totals, context.method.needs_depth)
+    nuisances = nuisances_of(experiment, rows, len(control_rows), prepared.cell_scan.totals)
     genes = np.union1d(plan.genes, perturbations.genes[perturbations.genes >= 0])
     with reading("The input"):
         scale = ValueScale.of(experiment.values.sample(), experiment.is_counts)

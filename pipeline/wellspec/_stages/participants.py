@@ -9,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
+from wellspec._input.depth import LEAST_SHARE_WITH_DEPTH, as_numbers, is_depth
 from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
-from wellspec._input.labels import CONTROL, NO_CALL, UNMEASURED
+from wellspec._input.labels import CONTROL, DROPPED, UNMEASURED
+from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.scans import CellScan, GeneScan
 from wellspec._storage.reader import open_bytes
 from wellspec.errors import InputError, listing
 from wellspec_core import LEAST_ROWS, Array
 
-#: The role of a cell that takes no part.
-DROPPED = NO_CALL - 1
 # Among fewer normalised values than this, a cell of zeros can be a real cell.
 _GENES_FOR_EMPTY_CELLS = 100
 # Step a of CausalBench: the columns of Replogle's supplementary table 2, and its limits on them.
@@ -56,17 +56,22 @@ class UsableCells:
     roles: Array
     weakly_perturbed: int
     empty: int
+    without_depth: int
 
     def dropped_by_reason(self) -> dict[str, int]:
         """As the summary words it."""
-        counts = [("weak perturbation", self.weakly_perturbed), ("no counts", self.empty)]
+        counts = [
+            ("weak perturbation", self.weakly_perturbed),
+            ("no counts", self.empty),
+            ("no depth", self.without_depth),
+        ]
         return {reason: count for reason, count in counts if count}
 
 
-def _check_scale(experiment: Experiment, settings: Settings, scan: CellScan) -> None:
+def _check_scale(experiment: Experiment, scan: CellScan) -> None:
     if experiment.is_counts and scan.any_negative:
         raise InputError("The values include negative numbers, so they are not counts; pass --scale normalized.")
-    if experiment.is_counts and not scan.all_whole and settings.scale is None:
+    if experiment.is_counts and not scan.all_whole and not experiment.may_have_fractions:
         raise InputError(
             "Some cells hold only whole numbers and others do not, so the values could be counts or normalised; "
             "pass --scale counts or --scale normalized."
@@ -81,20 +86,46 @@ def _is_weakly_perturbed(experiment: Experiment, strong: set[str]) -> Array:
     return ~stays
 
 
+def _lacks_depth(experiment: Experiment, roles: Array) -> Array:
+    """The cells to leave out for a gap in the depth column. Gaps only in cells that the screen passes over are none."""
+    if experiment.depth is None:
+        return np.zeros(len(roles), bool)
+    has_depth = is_depth(as_numbers(experiment.depth))
+    if has_depth[roles >= CONTROL].all():
+        return np.zeros(len(roles), bool)
+    in_controls = has_depth[roles == CONTROL]
+    if in_controls.sum() < LEAST_SHARE_WITH_DEPTH * len(in_controls):
+        raise InputError(
+            f"The depth column {experiment.depth.name!r} is not a positive number in {(~in_controls).sum():,} of the "
+            f"{len(in_controls):,} controls; mend it, or pass another --depth-key or none."
+        )
+    return ~has_depth
+
+
+def _drop(roles: Array, cells: Array) -> int:
+    """Change `roles` in place, and count the cells that were not dropped already."""
+    newly_dropped = cells & (roles != DROPPED)
+    roles[newly_dropped] = DROPPED
+    return int(newly_dropped.sum())
+
+
 def usable_cells(experiment: Experiment, settings: Settings, strong: set[str] | None, scan: CellScan) -> UsableCells:
-    """Drop the cells of weak perturbations, where asked for, and those with no counts."""
-    _check_scale(experiment, settings, scan)
+    """Drop the cells of weak perturbations, where asked for, and those with no counts or no depth."""
+    _check_scale(experiment, scan)
     roles = experiment.roles.copy()
+    weakly_perturbed = empty = without_depth = 0
     if strong is not None:
-        roles[_is_weakly_perturbed(experiment, strong)] = DROPPED
-    weakly_perturbed = int((roles == DROPPED).sum())
+        weakly_perturbed = _drop(roles, _is_weakly_perturbed(experiment, strong))
     zeros_mean_empty = experiment.is_counts or len(experiment.genes.names) >= _GENES_FOR_EMPTY_CELLS
     if zeros_mean_empty and not scan.any_negative:
-        roles[scan.totals == 0] = DROPPED
+        empty = _drop(roles, scan.totals == 0)
+    if SCREEN_METHODS[settings.method].needs_depth:
+        without_depth = _drop(roles, _lacks_depth(experiment, roles))
     controls = (roles == CONTROL).sum()
     if controls < LEAST_ROWS:
-        raise InputError(f"Only {controls} control cells have any counts, but at least {LEAST_ROWS} are needed.")
-    return UsableCells(roles, weakly_perturbed, empty=int((roles == DROPPED).sum()) - weakly_perturbed)
+        wanted = "counts and a depth" if without_depth else "any counts"
+        raise InputError(f"Only {controls} control cells have {wanted}, but at least {LEAST_ROWS} are needed.")
+    return UsableCells(roles, weakly_perturbed, empty, without_depth)
 
 
 class Skip(Enum):

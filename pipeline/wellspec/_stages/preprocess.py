@@ -7,6 +7,7 @@ import numpy as np
 
 from wellspec._input.interpret import Experiment
 from wellspec._input.nuisances import nuisances_of
+from wellspec._methods import ScreenMethod
 from wellspec._stages.context import Context
 from wellspec._stages.participants import Participants, UsableCells, choose_participants, usable_cells
 from wellspec._stages.read import RawValues, tile_width
@@ -38,11 +39,11 @@ def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong:
     settings, store = context.settings, context.store
     cell_scan = scan_cells(context, raw.matrix)
     usable = usable_cells(experiment, settings, strong, cell_scan)
-    gene_scan = scan_genes(context, raw.matrix, cell_scan.values_key, usable.roles)
+    gene_scan = scan_genes(context, experiment, raw.matrix, cell_scan.values_key, usable.roles)
     least_detection = context.method.least_detection(settings)
     participants = choose_participants(experiment, settings, least_detection, usable.roles, cell_scan.totals, gene_scan)
 
-    plan = _plan(context, experiment, participants, cell_scan.totals)
+    plan = make_plan(context.method, experiment, participants, cell_scan.totals)
     facts = {"names": plan.names, "is_counts": plan.is_counts, "panel_share": plan.panel_share}
     layout = plan.genes, plan.rows, plan.stops, plan.size_factors
     nuisances = plan.log_depth, plan.batch, plan.strata, plan.continuous, plan.categorical
@@ -66,11 +67,11 @@ def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong:
     return Prepared(StoredCells(arranged, shared_plan), plan, cell_scan, gene_scan, usable, participants, controls_key)
 
 
-def _plan(context: Context, experiment: Experiment, participants: Participants, totals: Array) -> Plan:
-    method = context.method
+def make_plan(method: ScreenMethod, experiment: Experiment, participants: Participants, totals: Array) -> Plan:
+    """The participants, with all that is adjusted for."""
     rows = participants.rows
     controls = participants.counts.controls
-    nuisances = nuisances_of(experiment, rows, controls, totals, method.needs_depth)
+    nuisances = nuisances_of(experiment, rows, controls, totals)
     panel_share: float = 0
     if experiment.is_counts:
         shares = totals[rows] / np.exp(nuisances.log_depth)

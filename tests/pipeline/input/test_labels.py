@@ -44,6 +44,30 @@ def test_only_a_librarys_prefix_is_dropped(prefix, role):
     assert LabelReader([f"{prefix}GATA1", f"{prefix}MYC"], LOOKUP, None).meaning(f"{prefix}GATA1").role == role
 
 
+@pytest.mark.parametrize(
+    "expected",
+    [
+        {"Tcrlibrary_GATA1_2": "GATA1", "Essential_library_MYC_1": "MYC", "Tcrlibrary_TP53_1": "TP53", "MYC_2": "MYC"},
+        {"POOL2.NKX2-1.g3": "NKX2-1", "tf_sgGATA1_2": "GATA1", "tf_NTC_1": CONTROL, "MYC_lib2_1": "MYC"},
+        {"GATA1_only_pMJ145": "GATA1", "MYC_PERK_pMJ150": MULTIPLE, "ATF6_PERK_IRE1_pMJ158": MULTIPLE},
+        {"TP53_NegCtrl0": "TP53", "CBL_NegCtrl0": "CBL", "TP53_CBL": MULTIPLE, "TP53_GATA1": MULTIPLE},
+        {"lib1_GATA1_1": "GATA1", "lib1_GATA1_MYC": MULTIPLE, "lib1_TP53_MYC": "TP53_MYC", "lib2_MYC": "MYC"},
+        {name: name for name in ("GATA1_mutant", "distal_GATA1", "MYC_e2", "chr8_MYC", "sgTP53_sgCBL_MYC")},
+    ],
+)
+def test_a_columns_labels_explain_each_other(expected):
+    reader = LabelReader(expected, LOOKUP, None)
+    meanings = {label: reader.meaning(label) for label in expected}
+    assert {label: meaning.target or meaning.role for label, meaning in meanings.items()} == expected
+    assert all((meaning.role >= 0) == (meaning.target in GENES) for meaning in meanings.values())
+
+
+def test_a_mouse_double_is_not_a_prefixed_single():
+    lookup = GeneLookup(pd.DataFrame(index=["Gata1", "Myc"]), ["Gata1", "Myc"])
+    labels = ["Trp53_Gata1", "Cbl_Myc", "Tcrlibrary_Myc_1"]
+    assert [LabelReader(labels, lookup, None).meaning(label).role for label in labels] == [UNMEASURED, UNMEASURED, 1]
+
+
 def test_named_controls_replace_the_recognised_ones():
     reader = LabelReader([], LOOKUP, ["62(mod)_pBA581", "CTRL"])
     assert [reader.meaning(label).role for label in ("62(mod)_pBA581", "CTRL", "NT")] == [CONTROL, CONTROL, UNMEASURED]

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from wellspec._config.settings import Settings
 from wellspec._input.column_names import column_key, has_repeating_values
-from wellspec._input.label_patterns import CONTROL_NAME, CONTROL_PHRASE
+from wellspec._input.labels.patterns import CONTROL_NAME, CONTROL_PHRASE
 from wellspec._input.source import Decision, Selectable, Source
 
 #: Cell Ranger's name for the column of calls.

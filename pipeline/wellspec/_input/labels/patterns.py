@@ -28,6 +28,7 @@ CONTROL_PHRASE = re.compile(
     (sg)?
     (   non.?target
       | (?<![a-z]) no.?(target|site)        # NO_SITE, but not inside a word
+      | (one.)? non.?gene.?site             # cuts once, outside any gene
       | neg(ative)?.?(control|ctrl|ctl)
       | scrambl
       | safe.?(harbou?r|target)
@@ -58,6 +59,8 @@ FILLER_WORD = re.compile(
     (   g|sg|grna|sgrna|guide|human|mouse|cells?
       | [a-z]                               # a replicate's letter
       | [acgt]{15,}                         # the protospacer
+      | \d+x                                # how many copies: 3x_neg_ctrl
+      | (?-i: p[A-Z]{2,3}) \d+              # the plasmid
     )?
     [-.\#]? \d* [-.]?                       # a number
     """,
@@ -71,7 +74,7 @@ GUIDE_ENDING = re.compile(
           | (?-i: sgRNA | gRNA | (?<=[A-Z\d]) sg)           # GATA1sg1, where only the case shows the join
         ) [-_]? \d+
       | [-_. :] g\d+                                        # GATA1_g1
-      | [-_. ] (   kd|ko|tss\d*|crispri|sgrna|grna          # GATA1_KD
+      | [-_. ] (   kd|ko|tss\d*|crispri|sgrna|grna|only     # GATA1_KD
                  | p1p2|p1|p2                               # the promoter
                  | ens[a-z]*[gt][\d.,enst]+                 # the Ensembl ids of the gene or its transcripts
                )
@@ -108,3 +111,43 @@ SYMBOL_START = re.compile(r"[A-Z][A-Za-z\d]")
 
 #: A prefix of one word in capitals, which could be the symbol of a gene that was not measured.
 SYMBOL_AS_PREFIX = re.compile(r"[A-Z\d-]+_")
+
+#: A word of a guide's name, between any of the marks that libraries put between words.
+WORD = re.compile(r"[^-_.&/:#\s]+")
+
+#: What a human gene's symbol has, even behind a prefix: TP53, C1orf43, sgMYC.
+CAPITALS_OF_SYMBOL = re.compile(r"[A-Z][A-Z\d]")
+
+#: The only human symbols in which most letters are small.
+OPEN_READING_FRAME = re.compile(r"C(\d+|X|Y)orf\d+")
+
+#: A word that describes the library or the guide, even in capitals.
+LIBRARY_WORD = re.compile(
+    r"""
+    (   [a-z]* (lib|library|pool) [a-z]?                    # Tcrlibrary, LIBA, subpool
+      | crispr[a-z]* | d?cas\d+[a-z]? | (crop|perturb)seq
+      | brunello | brie | dolcetto | calabrese | gecko(v\d)?
+      | kd | ko | tss | p1p2 | only | exon | promoter | rep | set
+    ) \d*
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+#: A word that makes the target an element near the gene, or a relative of it, and not the gene.
+ELEMENT_WORD = re.compile(
+    r"""
+    (   .*enh.* | e\d+ | distal | proximal | (up|down)stream | intron(ic)? | [35]?utr | near | flank(ing)?
+      | dhs | peak | c?cre | element | region | locus | silencer | insulator | chr(\d+|x|y) | snp | rs\d+
+      | anti | mut(ant)? | delta
+      | antisense | as | os | ps | like                     # Gata1-as1, Rpl3-ps1
+    ) \d*
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+#: How a screen of pairs marks its single guides: GATA1_only_pMJ145.
+ONLY_WORD = re.compile(r"_only(_|$)", re.IGNORECASE)
+
+#: A demultiplexer's label for a cell in which it found no tag, and its labels for the others.
+DEMULTIPLEXER_NEGATIVE = "negative"
+DEMULTIPLEXER_WORDS = {"doublet", "singlet", "multiplet"}

@@ -1,17 +1,21 @@
 """What a perturbation label means: a control, one target, several, or no call."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
-from wellspec._input import label_patterns as patterns
 from wellspec._input.column_names import column_key
 from wellspec._input.gene_names import GeneLookup
+from wellspec._input.labels import patterns
+from wellspec._input.labels.libraries import embedded_gene, library_prefixes
 
 # A cell's role is the index of the measured gene knocked down in it, or one of these.
 CONTROL = -1
 UNMEASURED = -2
 MULTIPLE = -3
 NO_CALL = -4
+#: The role of a cell that takes no part, whatever its label.
+DROPPED = -5
 
 
 class Meaning(NamedTuple):
@@ -32,13 +36,14 @@ class _Stems(NamedTuple):
     target: str  # the name to report if none is a measured gene
 
 
-def _is_control_name(name: str) -> bool:
+def is_control_name(name: str) -> bool:
+    """Is the whole name one of the short words for a control?"""
     return patterns.CONTROL_NAME.fullmatch(name.lower()) is not None
 
 
 def _beside_control(name: str) -> str | None:
     """What else a control guide's name holds: "" for a plain control, or the guide it is paired with; else None."""
-    if _is_control_name(name):
+    if is_control_name(name):
         return ""
     if not patterns.CONTROL_PHRASE.search(name):
         return None
@@ -46,51 +51,22 @@ def _beside_control(name: str) -> str | None:
     other_words = []
     for word in patterns.WORD_SEPARATOR.split(remainder):
         word = word.strip("-.()[]")
-        if not patterns.FILLER_WORD.fullmatch(word) and not _is_control_name(word):
+        if not patterns.FILLER_WORD.fullmatch(word) and not is_control_name(word):
             other_words.append(word)
     return "_".join(other_words)
 
 
 def _targeting_guides(labels: Iterable[str]) -> list[str]:
-    """The distinct guides of several words that are not controls."""
+    """The distinct guides that are not controls."""
     guides: set[str] = set()
     for label in labels:
         guides.update(patterns.GUIDE_SEPARATOR.split(label))
     not_guides = patterns.NO_CALL_WORDS | patterns.MULTIPLE_WORDS
     targeting = []
     for guide in guides:
-        if "_" in guide and column_key(guide) not in not_guides and _beside_control(guide) is None:
+        if column_key(guide) not in not_guides and _beside_control(guide) is None:
             targeting.append(guide)
     return targeting
-
-
-def _shared_first_words(guides: list[str]) -> list[str]:
-    """The words that all the guides start with, leaving each at least one."""
-    leading_words = [guide.split("_")[:-1] for guide in guides]
-    shared = []
-    for words in zip(*leading_words, strict=False):
-        if len(set(words)) > 1:
-            break
-        shared.append(words[0])
-    return shared
-
-
-def _library_prefix(labels: Iterable[str], genes: GeneLookup) -> str:
-    """What every guide's name starts with, such as 'CROPseq_dCas9_DS_'."""
-    guides = _targeting_guides(labels)
-    if len(guides) < 2:
-        return ""
-    shared_words = _shared_first_words(guides)
-    prefix = "".join(f"{word}_" for word in shared_words)
-
-    # What follows must name targets: in TP53_1 and TP53_2, the shared part is the target itself.
-    if not any(patterns.SYMBOL_START.match(guide.removeprefix(prefix)) for guide in guides):
-        return ""
-    # Nor is it a library's name if it could be a gene in every pair, or says that the targets are enhancers.
-    names_measured_gene = any(genes.matches(word) for word in shared_words)
-    if names_measured_gene or patterns.SYMBOL_AS_PREFIX.fullmatch(prefix) or "enh" in prefix.lower():
-        return ""
-    return prefix
 
 
 def _stems(name: str) -> _Stems:
@@ -124,9 +100,15 @@ class LabelReader:
     A label lists a cell's constructs (`A+ctrl|B_1`), and a construct lists its guides (`A+ctrl`).
     """
 
-    def __init__(self, labels: Iterable[str], genes: GeneLookup, controls: Sequence[str] | None) -> None:
+    def __init__(
+        self, labels: Iterable[str], genes: GeneLookup, controls: Sequence[str] | None, *, demultiplexed: bool = False
+    ) -> None:
+        self._labels = [label.strip() for label in labels]
         self._genes = genes
-        self._prefix = _library_prefix(labels, genes)
+        self._demultiplexed = demultiplexed
+        guides = _targeting_guides(self._labels)
+        self._prefixes = library_prefixes(guides, [_stems(guide).target for guide in guides], genes)
+        self._meaning_of_guide: dict[str, Meaning] = {}
         self._controls: set[str] | None = None
         if controls is not None:
             self._controls = {control.strip().lower() for control in controls}
@@ -134,6 +116,40 @@ class LabelReader:
     def meaning(self, label: str) -> Meaning:
         """An exact gene name always wins, unless it was named as the control."""
         label = label.strip()
+        meaning = self._meaning_alone(label)
+        if meaning.role == UNMEASURED and self._is_double(meaning.target):
+            return Meaning(MULTIPLE)
+        is_negative = label.lower() == patterns.DEMULTIPLEXER_NEGATIVE and not self._is_named_control(label)
+        if is_negative and self._negative_is_no_call:
+            return Meaning(NO_CALL)
+        return meaning
+
+    @cached_property
+    def _negative_is_no_call(self) -> bool:
+        """'Negative' is a control only where nothing else is, and nothing shows a demultiplexer's hand."""
+        others = [label for label in self._labels if label.lower() != patterns.DEMULTIPLEXER_NEGATIVE]
+        if self._demultiplexed or any(label.lower() in patterns.DEMULTIPLEXER_WORDS for label in others):
+            return True
+        return any(self._meaning_alone(label) in (Meaning(CONTROL), UNNAMED_CONTROL) for label in others)
+
+    @cached_property
+    def _single_targets(self) -> set[str]:
+        return {self._meaning_alone(label).target for label in self._labels}
+
+    @cached_property
+    def _marks_singles(self) -> bool:
+        return any(patterns.ONLY_WORD.search(label) for label in self._labels)
+
+    def _is_double(self, target: str) -> bool:
+        """Is a name such as JUN_PERK two targets? The column's other labels tell, where not both are measured."""
+        symbols = {word for word in target.split("_") if patterns.SYMBOL_START.match(word)}
+        if len(symbols) < 2:
+            return False
+        known_targets = [word for word in symbols if word in self._single_targets or self._genes.matches(word)]
+        return self._marks_singles or len(known_targets) > 1
+
+    def _meaning_alone(self, label: str) -> Meaning:
+        """What the label says by itself."""
         if self._is_named_control(label):
             return Meaning(CONTROL)
         if gene := self._gene(label, exactly=True):
@@ -167,8 +183,14 @@ class LabelReader:
         return Meaning(NO_CALL)
 
     def _guide(self, name: str) -> Meaning:
+        if name not in self._meaning_of_guide:
+            self._meaning_of_guide[name] = self._read_guide(name)
+        return self._meaning_of_guide[name]
+
+    def _read_guide(self, name: str) -> Meaning:
         """Try the readings of one guide's name, from the surest to the loosest."""
-        unprefixed = name.removeprefix(self._prefix)
+        prefix = next((prefix for prefix in self._prefixes if name.startswith(prefix)), "")
+        unprefixed = name.removeprefix(prefix)
         stems = _stems(unprefixed)
         short_forms = stems.shortened + [_without_beginning(form) for form in (name, *stems.shortened)]
         all_forms = [name, *short_forms]
@@ -193,6 +215,9 @@ class LabelReader:
         # Every word names the same gene, as in GATA1_GATA1.
         if genes_in_name and None not in word_meanings:
             return genes_in_name[0]
+        embedded = embedded_gene(unprefixed, self._genes)
+        if embedded is not None and (gene := self._gene(embedded.symbol, exactly=True)):
+            return gene
         return Meaning(UNMEASURED, stems.target)
 
     def _guide_with_control(self, forms: list[str]) -> Meaning | None:

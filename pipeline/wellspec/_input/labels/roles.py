@@ -6,49 +6,34 @@ import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.column_names import GUIDE_COLUMNS, TARGET_COLUMNS, column_key, find_column, has_repeating_values
+from wellspec._input.column_names import (
+    GUIDE_COLUMNS,
+    LABEL_COLUMNS,
+    TARGET_COLUMNS,
+    column_key,
+    find_column,
+    has_repeating_values,
+)
 from wellspec._input.gene_names import GeneLookup
-from wellspec._input.labels import CONTROL, MULTIPLE, NO_CALL, UNMEASURED, LabelReader
+from wellspec._input.labels.cross_checks import WHY_NOT_MANY_GUIDES, cross_check, holds_guides, many_guides_evidence
+from wellspec._input.labels.meanings import CONTROL, MULTIPLE, NO_CALL, UNMEASURED
+from wellspec._input.labels.readings import Reading, by_frequency, read_column
 from wellspec._input.source import Decision
 from wellspec.errors import InputError, listing
-from wellspec_core import Array
+from wellspec_core import LEAST_ROWS
+
+#: More than any library has guides. Such a column names the cells or their clones, and reading it would be slow.
+_MOST_LABELS_OF_UNNAMED_COLUMN = 100_000
 
 
 @dataclass(frozen=True)
-class Reading:
-    """One column read as labels: each cell's text, role and target's name."""
+class Roles:
+    """The chosen reading, then any that agree with it. `columns` are all that hold guides or their targets."""
 
-    column: str
-    labels: Array
-    roles: Array
-    targets: Array
-
-    @property
-    def is_control(self) -> Array:
-        return self.roles == CONTROL
-
-    @property
-    def is_knockdown(self) -> Array:
-        """For each cell, whether its one target is a measured gene."""
-        return self.roles >= 0
-
-    @property
-    def knockdown_cells(self) -> int:
-        return int(self.is_knockdown.sum())
-
-    @property
-    def has_controls(self) -> bool:
-        return bool(self.is_control.any())
-
-    def contradicts(self, other: "Reading") -> bool:
-        """Do the two give some cell different targets, or a target in one where the other has a control?"""
-        different_genes = self.is_knockdown & other.is_knockdown & (self.roles != other.roles)
-        control_only_here = self.is_control & other._has_one_target()
-        control_only_there = other.is_control & self._has_one_target()
-        return bool((different_genes | control_only_here | control_only_there).any())
-
-    def _has_one_target(self) -> Array:
-        return self.is_knockdown | (self.roles == UNMEASURED)
+    readings: list[Reading]
+    columns: list[str]
+    decisions: list[Decision]
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -57,23 +42,6 @@ class _ColumnChoice:
 
     readings: list[Reading]
     evidence: str
-
-
-def _as_text(label: object) -> str:
-    if isinstance(label, bytes):
-        return label.decode(errors="replace")
-    return str(label)
-
-
-def _read_column(obs: pd.DataFrame, column: str, genes: GeneLookup, settings: Settings) -> Reading:
-    codes, distinct = pd.factorize(obs[column])
-    labels = [_as_text(label) for label in distinct]
-    labels.append("")  # A missing label has the code -1, which picks this one.
-    reader = LabelReader(labels, genes, settings.control)
-    meanings = [reader.meaning(label) for label in labels]
-    roles = np.array([meaning.role for meaning in meanings])
-    targets = np.array([meaning.target for meaning in meanings], object)
-    return Reading(column, np.array(labels, object)[codes], roles[codes], targets[codes])
 
 
 def _columns_named(columns: list[str], known_names: tuple[str, ...]) -> list[str]:
@@ -117,7 +85,7 @@ def _choose_column(obs: pd.DataFrame, columns: list[str], genes: GeneLookup, set
     """Try the columns named for targets, then those named for guides, then any other text."""
     if settings.perturbation_key is not None:
         column = find_column(obs, settings.perturbation_key, "--perturbation-key")
-        return _ColumnChoice([_read_column(obs, column, genes, settings)], "as given")
+        return _ColumnChoice([read_column(obs, column, genes, settings)], "as given")
 
     target_columns = _columns_named(columns, TARGET_COLUMNS)
     guide_columns = _columns_named(columns, GUIDE_COLUMNS)
@@ -131,8 +99,8 @@ def _choose_column(obs: pd.DataFrame, columns: list[str], genes: GeneLookup, set
 
     incomplete: list[Reading] = []
     for candidates in target_columns, guide_columns, other_columns:
-        readings = [_read_column(obs, column, genes, settings) for column in candidates]
-        complete = [reading for reading in readings if reading.has_controls and reading.knockdown_cells]
+        readings = [read_column(obs, column, genes, settings) for column in candidates]
+        complete = [reading for reading in readings if reading.is_complete]
         if complete:
             return _ColumnChoice([_best_of(complete), *complete], "it has controls and names measured genes")
         for reading in readings:
@@ -147,25 +115,31 @@ def _choose_column(obs: pd.DataFrame, columns: list[str], genes: GeneLookup, set
     return _ColumnChoice([_likeliest_of(incomplete)], "by its name")
 
 
-def _by_frequency(values: Array) -> list[str]:
-    return list(pd.Series(values).value_counts().index)
-
-
-def _require_controls(reading: Reading, settings: Settings) -> None:
-    if reading.has_controls:
+def _require_controls(reading: Reading, obs: pd.DataFrame, settings: Settings) -> None:
+    control_cells = int(reading.is_control.sum())
+    if control_cells >= LEAST_ROWS:
         return
+    if evidence := many_guides_evidence(reading, obs):
+        raise InputError(
+            f"There are {control_cells} control cells in {reading.column!r}, and screens with many guides a cell are "
+            f"not supported ({evidence}): {WHY_NOT_MANY_GUIDES}; if there are such cells, name them with --control."
+        )
+    if control_cells:
+        raise InputError(
+            f"There are {control_cells} control cells, but at least {LEAST_ROWS} are needed; check --control."
+        )
     wanted = "has a recognised control label"
     if settings.control:
         wanted = f"is labelled {listing(settings.control)}"
     raise InputError(
-        f"No cell {wanted} in the column {reading.column!r}, which holds {listing(_by_frequency(reading.labels))}; "
+        f"No cell {wanted} in the column {reading.column!r}, which holds {listing(by_frequency(reading.labels))}; "
         "pass the controls' label, as written there, to --control."
     )
 
 
 def _controls_decision(reading: Reading) -> Decision:
     control_labels = reading.labels[reading.is_control]
-    evidence = f"labelled {listing(_by_frequency(control_labels), 4)}"
+    evidence = f"labelled {listing(by_frequency(control_labels), 4)}"
     return Decision("controls", f"{len(control_labels):,} cells", evidence, "--control")
 
 
@@ -183,7 +157,7 @@ def _knockdowns_decision(reading: Reading) -> Decision:
 
 def _unmeasured_decision(reading: Reading) -> Decision:
     targets = reading.targets[reading.roles == UNMEASURED]
-    evidence = f"not measured: {listing(_by_frequency(targets), 4)}" if len(targets) else ""
+    evidence = f"not measured: {listing(by_frequency(targets), 4)}" if len(targets) else ""
     return Decision("others", f"{len(targets):,} cells whose target is not measured", evidence)
 
 
@@ -193,18 +167,35 @@ def _unused_cells_decision(reading: Reading) -> Decision:
     return Decision("not used", f"{multiple_cells:,} cells with several targets, {no_call_cells:,} with no call")
 
 
-def read_roles(
-    obs: pd.DataFrame, columns: list[str], genes: GeneLookup, settings: Settings
-) -> tuple[list[Reading], list[Decision]]:
-    """The chosen reading, then any that agree with it, and the decisions behind them."""
+def _other_guide_columns(
+    obs: pd.DataFrame, columns: list[str], chosen: Reading, genes: GeneLookup, settings: Settings
+) -> list[Reading]:
+    readings = []
+    for column in columns:
+        if column == chosen.column or pd.api.types.is_numeric_dtype(obs[column]):
+            continue
+        has_few_labels = _could_hold_labels(obs[column]) and obs[column].nunique() <= _MOST_LABELS_OF_UNNAMED_COLUMN
+        if column_key(column) in LABEL_COLUMNS or has_few_labels:
+            reading = read_column(obs, column, genes, settings)
+            if holds_guides(reading, chosen):
+                readings.append(reading)
+    return readings
+
+
+def read_roles(obs: pd.DataFrame, columns: list[str], genes: GeneLookup, settings: Settings) -> Roles:
+    """Choose among `columns`, and check the choice against the rest of them."""
     if settings.observational:
         blank = np.full(len(obs), "", object)
         all_controls = Reading(column="", labels=blank, roles=np.full(len(obs), CONTROL), targets=blank)
-        return [all_controls], [Decision("controls", f"all {len(obs):,} cells", "as given", "--observational")]
+        decision = Decision("controls", f"all {len(obs):,} cells", "as given", "--observational")
+        return Roles([all_controls], [], [decision], [])
 
     choice = _choose_column(obs, columns, genes, settings)
-    chosen = choice.readings[0]
-    _require_controls(chosen, settings)
+    unchecked, *agreeing = choice.readings
+    _require_controls(unchecked, obs, settings)
+    others = _other_guide_columns(obs, columns, unchecked, genes, settings)
+    checked = cross_check(unchecked, others, obs, settings)
+    chosen = checked.reading
     decisions = [
         Decision("labels", f"column {chosen.column!r}", choice.evidence, "--perturbation-key"),
         _controls_decision(chosen),
@@ -212,4 +203,5 @@ def read_roles(
         _unmeasured_decision(chosen),
         _unused_cells_decision(chosen),
     ]
-    return choice.readings, decisions
+    guide_columns = [reading.column for reading in (chosen, *others)]
+    return Roles([chosen, *agreeing], guide_columns, decisions, checked.warnings)
