@@ -65,8 +65,8 @@ def read(adata, **options):
 
 
 def warnings_of(adata, **options):
-    """What `inspect` warns of."""
-    return inspect_request(Request(adata, Settings(**options))).warnings
+    """What `inspect` warns of. Unless programs are asked for, eight genes are not too few."""
+    return inspect_request(Request(adata, Settings(**{"programs": 0} | options))).warnings
 
 
 def targets_of(experiment):

@@ -139,5 +139,5 @@ def inspect_request(request: Request) -> Inspection:
     plan = make_plan(method, experiment, participants, cell_scan.totals)
 
     decisions = [*method.all_decisions(experiment), _coverage(experiment), *forecast(experiment, settings)]
-    warnings = input_cautions(experiment, settings, plan, sampled_on_target(experiment))
+    warnings = input_cautions(experiment, settings, plan, gene_scan, sampled_on_target(experiment))
     return Inspection(decisions, warnings + omission_cautions(settings, usable, participants.counts))

@@ -11,8 +11,10 @@ from wellspec._input.populations import splitting_columns
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.findings import Findings
+from wellspec._stages.correlations import genes_for_programs
 from wellspec._stages.effects import Effects
 from wellspec._stages.participants import Counts, UsableCells
+from wellspec._stages.scans import GeneScan
 from wellspec._storage.cells import Plan
 from wellspec.errors import listing
 from wellspec_core import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, ValueScale, two_sided_p
@@ -101,13 +103,26 @@ def _value_cautions(experiment: Experiment) -> list[str]:
     return notes
 
 
-def input_cautions(experiment: Experiment, settings: Settings, plan: Plan, on_target: OnTarget) -> list[str]:
+def _program_cautions(method: ScreenMethod, settings: Settings, plan: Plan, gene_scan: GeneScan) -> list[str]:
+    profiled = len(genes_for_programs(plan.genes, gene_scan))
+    if not method.looks_for_programs(settings) or profiled >= GENES_FOR_PROGRAMS:
+        return []
+    return [
+        f"The input has only {profiled} detected genes, too few to tell a shared program from an edge reliably, so "
+        "a well-specified edge may be two genes that follow one program."
+    ]
+
+
+def input_cautions(
+    experiment: Experiment, settings: Settings, plan: Plan, gene_scan: GeneScan, on_target: OnTarget
+) -> list[str]:
     """What weakens the screen of this input, all of which is known before anything is fitted."""
     method = SCREEN_METHODS[settings.method]
     return [
         *experiment.warnings,
         *_on_target_cautions(on_target),
         *_population_cautions(experiment, method),
+        *_program_cautions(method, settings, plan, gene_scan),
         *_value_cautions(experiment),
         *method.cautions(experiment, plan, settings),
     ]
@@ -141,14 +156,8 @@ def cautions(findings: Findings) -> list[str]:
         )
     if null is not None and null.failed:
         notes.append(f"{null.failed} test(s) of the null check could not be computed, and are left out of its rates.")
-    profiled = len(findings.programs.genes)
-    if method.looks_for_programs(settings) and profiled < GENES_FOR_PROGRAMS:
-        notes.append(
-            f"The input has only {profiled} detected genes, too few to tell a shared program from an edge reliably, so "
-            "a well-specified edge may be two genes that follow one program."
-        )
     notes += _effect_cautions(findings.effects)
-    notes += input_cautions(experiment, settings, prepared.plan, on_target_of(findings))
+    notes += input_cautions(experiment, settings, prepared.plan, prepared.gene_scan, on_target_of(findings))
     shares = [findings.verdicts.assessments[target].nonpositive_variance for target in findings.assessed]
     unscaled = sum(share > _MOST_NONPOSITIVE for share in shares)
     if unscaled:

@@ -8,6 +8,7 @@ import numpy as np
 from wellspec._stages.context import Context
 from wellspec._stages.preprocess import Prepared, gather_genes
 from wellspec._stages.read import RawValues
+from wellspec._stages.scans import GeneScan
 from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
 from wellspec._storage.nodes import Matrix, Shared
 from wellspec._storage.profiles import FACTS_PER_GENE, Products, Profiles
@@ -36,10 +37,8 @@ class Correlations:
     products: Products
 
 
-def _genes_to_profile(context: Context, prepared: Prepared) -> Array:
-    screened, scan = prepared.plan.genes, prepared.gene_scan
-    if not context.method.looks_for_programs(context.settings):
-        return screened
+def genes_for_programs(screened: Array, scan: GeneScan) -> Array:
+    """The screened genes, and then the others that can show a program."""
     is_informative = (scan.detection >= _LEAST_DETECTION) & ~scan.missing & ~scan.constant
     return np.append(screened, np.setdiff1d(np.flatnonzero(is_informative), screened))
 
@@ -47,7 +46,9 @@ def _genes_to_profile(context: Context, prepared: Prepared) -> Array:
 def correlate(context: Context, raw: RawValues, prepared: Prepared) -> Correlations:
     """Keyed by the controls, their covariates and the genes."""
     store, plan = context.store, prepared.plan
-    genes = _genes_to_profile(context, prepared)
+    genes = plan.genes
+    if context.method.looks_for_programs(context.settings):
+        genes = genes_for_programs(plan.genes, prepared.gene_scan)
     controls = plan.controls.stop
     of_controls = [array[:controls] for array in (plan.rows, plan.continuous, plan.categorical)]
     key = content_key(prepared.cell_scan.values_key, plan.is_counts, genes, *of_controls)

@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 
 from wellspec._input.interpret import Experiment
+from wellspec._input.labels import DROPPED
 from wellspec._input.nuisances import has_nuisances, nuisances_of
 from wellspec._input.perturbations import single_perturbations
 from wellspec._stages.context import Context
 from wellspec._stages.correlations import Correlations
-from wellspec._stages.participants import DROPPED
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.read import RawValues
 from wellspec._storage.cells import STAGE_SLOT, once_per_worker
@@ -174,7 +174,7 @@ def _adjusted(context: Context, experiment: Experiment, prepared: Prepared, scor
     perturbations = single_perturbations(experiment, roles, usable)
     tested_rows = np.append(control_rows, perturbations.rows)
     rows = np.append(tested_rows, np.setdiff1d(np.flatnonzero(usable), tested_rows))
-    nuisances = nuisances_of(experiment, rows, controls, prepared.cell_scan.totals, context.method.needs_depth)
+    nuisances = nuisances_of(experiment, rows, controls, prepared.cell_scan.totals)
     covariates = Covariates(nuisances.continuous, nuisances.categorical, np.ones(len(rows)))
     of_controls = covariates[:controls]
     scores = scores[rows]

@@ -75,7 +75,7 @@ def test_cells_with_no_depth_are_left_out_and_counted(screen):
     depth = pd.array(DEPTH, "Int64")
     depth[[0, 1, 700]] = pd.NA
     adata = cells(gene=pd.array(TARGETS, "string"), total_counts=depth)
-    result = screen(adata)
+    result = screen(adata, programs=0)
     assert result.summary["dropped_cells"] == {"no depth": 3}
     assert result.summary["counts"]["controls"] == 598
     assert result.summary["warnings"] == warnings_of(adata) == ["3 cells were left out: no depth."]

@@ -36,11 +36,11 @@ def test_cell_lines_and_replicates_are_both_adjusted_for(screen, tmp_path):
     adata = mixed(cell_type=LINES, Batch_info=REPLICATES)
     result = screen(adata, tmp_path)
     assert edges_of(result) == TRUE_EDGES
-    assert result.summary["warnings"] == warnings_of(adata)
-    (warning,) = result.summary["warnings"]
+    assert result.summary["warnings"] == warnings_of(adata, programs=None)
+    warning = result.summary["warnings"][0]
     assert "'cell_type', 'Batch_info'. The kinds are adjusted for" in warning
     assert "adjusted for sequencing depth and cell_type and Batch_info" in (tmp_path / "report.html").read_text()
-    assert edges_of(screen(adata, covariates="none")) > TRUE_EDGES
+    assert edges_of(screen(adata, covariates="none", programs=0)) > TRUE_EDGES
     assert "the kinds are pooled" in warnings_of(adata, method="paper")[0]
 
 
@@ -107,12 +107,12 @@ def test_an_activation_screen_is_recognised_and_keeps_its_activated_cells(screen
     adata = cells(counts(fold=4), gene=TARGETS, ncounts=DEPTH)
     (warning,) = warnings_of(adata)
     assert "activation screen" in warning
-    assert screen(adata).summary["warnings"] == [warning]
+    assert screen(adata, programs=0).summary["warnings"] == [warning]
 
     values = adata.to_df()
     limits = values[IS_CONTROL].quantile(0.9)
     low = sum((values.loc[gene == TARGETS, gene] < limits[gene]).sum() for gene in values)
-    summary = screen(adata, knockdown_quantile=0.1).summary
+    summary = screen(adata, knockdown_quantile=0.1, programs=0).summary
     assert 0 < summary["counts"]["failed_knockdown_cells"] == low < 60
     assert summary["warnings"] == warnings_of(adata, knockdown_quantile=0.1)
     assert summary["warnings"][1].startswith(f"{low} cells were left out")
