@@ -4,7 +4,6 @@ python -m benchmarks.calibration [SECTION ...]. Seed 0 was used to develop the m
 """
 
 import sys
-from dataclasses import replace
 from functools import partial
 
 import anndata
@@ -17,8 +16,6 @@ import wellspec_core as core
 from benchmarks.common import DATA, SEED, each, local_client, show
 from wellspec._simulation.simulator import true_relation
 from wellspec_core import Covariates
-from wellspec_core._calibrated.expression import as_variables
-from wellspec_core._calibrated.method import evidence_from, global_p_from
 from wellspec_core._random import random_stream
 from wellspec_core.studies import ADDITIVE_TRUTH, additive_study, chain
 
@@ -41,14 +38,6 @@ def counts_of(values, median, generator):
     return generator.poisson(median * depth[:, None] * np.exp(0.5 * stats.zscore(values))), depth
 
 
-def as_the_screen_does(counts, covariates, generator, correct=True):
-    """The calibrated method's view of the counts, with no limit on them, and optionally no counting correction."""
-    names = [str(column) for column in range(counts.shape[1])]
-    expression = core.Expression(names, covariates, is_counts=True, totals=None, seed=int(generator.integers(2**32)))
-    variables = as_variables(core.Sample(counts[:, :-1], counts[:, -1], expression))
-    return replace(variables, limits=[None] * len(names), counting_noise=variables.counting_noise if correct else None)
-
-
 def rates(passes, truth):
     passes, truth = np.array(passes), np.array(truth)
     wrong = ~truth.all(axis=1)
@@ -68,13 +57,10 @@ def shuffled_tests(trial):
         ]
         for column in chosen.T:
             column[np.argsort(stratum, kind="stable")] = column[np.lexsort((generator.random(len(column)), stratum))]
-        found = {
-            name: global_p_from(as_the_screen_does(chosen, covariates, generator, **parts), OPTIONS)
-            for name, parts in {
-                "calibrated": {},
-                "without the counting correction": {"correct": False},
-            }.items()
-        }
+        names = [str(column) for column in range(chosen.shape[1])]
+        expression = core.Expression(names, covariates, is_counts=True, totals=None, seed=trial)
+        sample = core.Sample(chosen[:, :-1].astype(float), chosen[:, -1].astype(float), expression)
+        found = {"calibrated": core.METHODS["calibrated"].global_p(sample, OPTIONS)}
         if at == trial % 4:
             normalised = np.log1p(chosen / depth[:, None] * np.median(depth))
             found["paper"] = core.assess(normalised[:, :-1], normalised[:, -1]).p_value
@@ -112,20 +98,6 @@ def additive(client):
     show("The additive study", rows)
 
 
-def counts_setup(median, n, setup):
-    x, y = additive_study(n, setup, SEED)
-    generator = random_stream(SEED, "counts", median, setup)
-    counts, depth = counts_of(np.column_stack([x, y]), median, generator)
-    covariates, rows = Covariates.of(depth=depth), []
-    for observed, truth in ADDITIVE_TRUTH.items():
-        arguments = partial(as_the_screen_does, counts[:, [*observed, 5]], covariates, generator)
-        if truth.all() or setup < 5:
-            result = evidence_from(arguments(), OPTIONS).decide(0.05, 0.01)
-            plain = global_p_from(arguments(correct=False), OPTIONS) if truth.all() else np.nan
-            rows.append((truth, result.well_specified, result.p_value, plain, result.verdicts == "well_specified"))
-    return rows
-
-
 def chain_directions(n, seed):
     x = chain(n, seed=SEED + seed)
     found = [
@@ -137,21 +109,6 @@ def chain_directions(n, seed):
 
 
 def limits(client):
-    rows = []
-    for median in 1000, 200, 50, 30, 20, 10, 5:
-        runs = [row for rows in each(client, partial(counts_setup, median, 10_000), range(20)) for row in rows]
-        truth, passes, p, plain, called = map(np.array, zip(*runs, strict=True))
-        right = truth.all(axis=1)
-        rows.append(
-            {
-                "counts": median,
-                "false rejections": (p[right] <= 0.05).mean(),
-                "uncorrected": (plain[right] <= 0.05).mean(),
-            }
-            | rates(passes, truth)
-            | {"wrongly well_specified": called[~truth].mean()}
-        )
-    show("Counting noise: the additive study as counts, n = 10,000, with no limit on counts applied", rows)
     rows = []
     for n in 100, 200, 300, 500, 1000, 3000:
         true, reverse = np.concatenate(each(client, partial(chain_directions, n), range(20))).mean(axis=0)

@@ -1,4 +1,4 @@
-"""GRNBoost2's ranking of the simulation in benchmarks/programs.py. It needs arboreto: `make calibration` installs it."""
+"""GRNBoost2's ranking of the simulation in benchmarks/programs.py. `make calibration` installs arboreto for it."""
 
 import time
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from arboreto.core import SGBM_KWARGS, infer_partial_network
 
-from benchmarks.common import SEED, each, local_client, share, show
+from benchmarks.common import SEED, local_client, share, show
 from benchmarks.programs import simulated
 from wellspec._simulation.simulator import true_relation
 

@@ -55,8 +55,12 @@ def verdicts(client, shapes=SHAPES):
     for counts in (3, 30), (50, 300):
         adata = simulated(counts, shapes=shapes)
         result = screened(client, adata)
-        seconds = {"select, s an edge": result.summary["seconds"]["select"] * len(client.nthreads()) / len(result.edges)}
-        rows.append({"counts": counts, "programs": len(result.summary["programs"])} | scored(adata, result.edges) | seconds)
+        seconds = {
+            "select, s an edge": result.summary["seconds"]["select"] * len(client.nthreads()) / len(result.edges)
+        }
+        rows.append(
+            {"counts": counts, "programs": len(result.summary["programs"])} | scored(adata, result.edges) | seconds
+        )
     show(f"Verdicts with programs, on {'the usual' if shapes is SHAPES else 'other'} shapes of effect", rows)
 
 
@@ -142,14 +146,17 @@ def pair_verdicts(counts, trial):
     cause = generator.standard_normal(CONTROLS)
     noises = generator.standard_normal(CONTROLS), generator.uniform(size=CONTROLS), generator.laplace(size=CONTROLS)
     effect = 0.8 * stats.zscore(SHAPES[trial % 3](cause)) + 0.7 * stats.zscore(noises[trial // 3 % 3])
-    x, y = (generator.poisson(mean * np.exp(0.45 * stats.zscore(v) - 0.1)) for mean, v in zip(counts, (cause, effect), strict=True))
+    x, y = (
+        generator.poisson(mean * np.exp(0.45 * stats.zscore(v) - 0.1))
+        for mean, v in zip(counts, (cause, effect), strict=True)
+    )
     results = [core.assess(a, b, method="calibrated", counts=True, splits=1) for a, b in ((x, y), (y, x))]
     return [result.verdicts[0] for result in results]
 
 
 def reach(client):
     rows = []
-    for counts in (1, 1), (2, 2), (3, 3), (10, 10), (2, 100), (100, 2), (100, 100), (200, 200):
+    for counts in (1, 1), (2, 2), (3, 3), (10, 10), (2, 100), (100, 2), (35, 35), (55, 55):
         true, reverse = np.transpose(each(client, partial(pair_verdicts, counts), range(18)))
         calls = {"called": (true == "well_specified").sum(), "rejected": (true == "not_well_specified").sum()}
         rows.append({"counts of cause and effect": counts} | calls | {"reversed": (reverse == "well_specified").sum()})

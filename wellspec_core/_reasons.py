@@ -25,6 +25,7 @@ class ReasonCode(StrEnum):
     DOMINATES_DEPTH = "dominates_depth"
     OUT_OF_REACH = "out_of_reach"
     PROGRAMS_EXPLAIN = "programs_explain"
+    WEAK_GIVEN_PROGRAMS = "weak_given_programs"
     OTHERS_EXPLAIN = "others_explain"
     NOT_CONVERGED = "not_converged"
 
@@ -47,6 +48,7 @@ _WORDING = {
     ),
     ReasonCode.OUT_OF_REACH: _Wording("too few counts", "{gene} is mostly counting noise, for this number of cells"),
     ReasonCode.PROGRAMS_EXPLAIN: _Wording("shared programs explain it"),
+    ReasonCode.WEAK_GIVEN_PROGRAMS: _Wording("too weak to tell from shared programs"),
     ReasonCode.OTHERS_EXPLAIN: _Wording("the other predictors explain it"),
     ReasonCode.NOT_CONVERGED: _Wording("the fit did not converge"),
 }

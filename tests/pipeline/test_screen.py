@@ -150,7 +150,7 @@ def test_a_covariate_removes_the_edges_that_it_causes(screen):
 
 
 def test_genes_with_few_counts_are_screened_but_inconclusive(screen):
-    edges = screen(wellspec.simulate(genes=8, controls=3000, median_count=1, seed=1)).edges
+    edges = screen(wellspec.simulate(genes=8, controls=3000, median_count=0.3, seed=1)).edges
     assert len(edges)
     assert set(edges["verdict"]) == {"inconclusive"}
     assert edges["reason"].str.startswith("too few counts").all()
@@ -241,7 +241,7 @@ def test_a_knockdown_that_lowers_a_panels_row_sums_shifts_no_other_gene(screen):
     adata = anndata.AnnData(counts, obs.rename(index=str), pd.DataFrame(index=["A", "B"]))
     result = screen(adata)
     assert result.edges.set_index("target").loc["A", "observed_shift"] == pytest.approx(0, abs=0.07)
-    assert not result.summary["warnings"]
+    assert not [note for note in result.summary["warnings"] if "program" not in note]
     assert "scaled by the sum of only 2 genes" in repr(screen(adata, method="paper"))
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_ndtr
+from scipy.special import expit
 
 from wellspec_core._calibrated.association import Association
 from wellspec_core._reasons import Reason, ReasonCode
@@ -35,15 +35,8 @@ class EdgeTests:
     preference: float | None = None  # Vuong's normal score for this direction's likelihood against the reverse's
 
     @property
-    def against_reverse(self) -> float:
-        """The log p-value of the reversed model: it fails its own test, or fits worse than this one."""
-        if self.preference is None:
-            return self.reverse_log_p
-        return min(min(self.reverse_log_p, float(log_ndtr(-self.preference))) + np.log(2), 0)
-
-    @property
     def direction_p(self) -> float:
-        return min(np.exp(self.against_reverse) * self.subsets_tried, 1)
+        return min(np.exp(self.reverse_log_p) * self.subsets_tried, 1)
 
     @property
     def direction(self) -> float:

@@ -1,11 +1,11 @@
 """The calibrated method: what the programs explain, what the data can show, and tests in both directions."""
 
-import os
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from wellspec_core._calibrated.association import Association, association
+from wellspec_core._calibrated.association import Association, association, explained_by_others, smooth_strengths
 from wellspec_core._calibrated.counts.noise import CountedGene
 from wellspec_core._calibrated.counts.reach import cells_needed
 from wellspec_core._calibrated.counts.score_tests import CountModels
@@ -14,6 +14,7 @@ from wellspec_core._calibrated.evidence import CalibratedEvidence, EdgeEvidence
 from wellspec_core._calibrated.expression import Variables, adjusted_expression, as_variables
 from wellspec_core._calibrated.outcome import Outcome
 from wellspec_core._calibrated.subset_search import judge_values, residual_tests
+from wellspec_core._checks import Array
 from wellspec_core._method import FitOptions, Method, Sample
 from wellspec_core._reasons import LEAST_CELLS, LEAST_MEDIAN_COUNT, MOST_DEPTH_SHARE, MOST_ZEROS, Reason, ReasonCode
 from wellspec_core._regression.covariates import Covariates
@@ -22,19 +23,8 @@ from wellspec_core._regression.programs import Programs
 from wellspec_core._regression.splines import AdditiveSplines
 
 # From this median count in every gene of a model, the test on log counts is as good as the likelihood.
-_DEEP_MEDIAN_COUNT = float(os.environ.get("DEEP", 150))
-# Programs explain an association if what they leave is within this many times what their scores' error would leave,
-# plus a share of the whole for curves that their terms miss, plus sampling error.
-_LEFTOVER_MARGIN = 2.0
-_CURVE_MARGIN = 0.1
-_STANDARD_ERRORS = 4.0
-
-
-def _programs_explain(pair: Association) -> bool:
-    explained = pair.total - pair.remaining
-    sampling_error = pair.remaining / max(pair.strength, 1e-12)
-    allowed = _LEFTOVER_MARGIN * pair.leftover + _CURVE_MARGIN * max(explained, 0) + _STANDARD_ERRORS * sampling_error
-    return pair.remaining <= allowed
+_DEEP_MEDIAN_COUNT = 40
+_MAIN_SHARE = 0.5  # programs are named as the reason only if they explain most of an association
 
 
 class _Genes:
@@ -57,9 +47,12 @@ class _Genes:
     def _counted(self) -> list[CountedGene]:
         return [CountedGene.of(np.ascontiguousarray(counts), self._covariates) for counts in self._raw.T]
 
+    @cached_property
+    def _scores(self) -> Array:
+        return standard_scores(adjusted_expression(self._raw, self._covariates, is_counts=self._is_counts).T)
+
     def associations(self) -> list[Association]:
-        scores = standard_scores(adjusted_expression(self._raw, self._covariates, is_counts=self._is_counts).T)
-        return [association(predictor, scores[-1], self.programs) for predictor in scores[:-1]]
+        return [association(predictor, self._scores[-1], self.programs) for predictor in self._scores[:-1]]
 
     def _gene_limit(self, gene: int) -> Reason | None:
         if self._expression is None:
@@ -107,7 +100,13 @@ class _Genes:
             return Outcome()
         if self._needs_likelihood(predictors):
             return judge_counts(self._count_models(), self.target, predictors, self.cells, self._options)
-        return judge_values(self._variables(), predictors, self._options)
+        limits = {}
+        if self._options.search:
+            strengths = smooth_strengths(self._scores[predictors], self._scores[-1], self.programs)
+            for position in np.flatnonzero(explained_by_others(*strengths)):
+                limits[predictors[position]] = Reason(ReasonCode.OTHERS_EXPLAIN)
+        direct = [predictor for predictor in predictors if predictor not in limits]
+        return replace(judge_values(self._variables(), direct, self._options), limits=limits)
 
     def global_log_p(self, predictors: list[int]) -> float:
         """NaN if the fit does not converge."""
@@ -130,9 +129,12 @@ class Calibrated(Method):
         associations = genes.associations()
         untested: dict[int, Reason] = {}
         for predictor, pair in enumerate(associations):
-            if genes.programs and _programs_explain(pair):
-                untested[predictor] = Reason(ReasonCode.PROGRAMS_EXPLAIN)
-            elif reason := genes.out_of_reach(predictor):
+            reason = genes.out_of_reach(predictor)
+            if genes.programs and not pair.outlasts_programs:
+                if pair.program_share >= _MAIN_SHARE:
+                    reason = Reason(ReasonCode.PROGRAMS_EXPLAIN)
+                reason = reason or Reason(ReasonCode.WEAK_GIVEN_PROGRAMS)
+            if reason is not None:
                 untested[predictor] = reason
         tested = [predictor for predictor in range(genes.target) if predictor not in untested]
         outcome = genes.judge(sorted(tested, key=lambda predictor: -associations[predictor].strength))

@@ -1,101 +1,32 @@
 """The calibrated method's blankets: stepwise selection of smooth terms, with their stability over half samples."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.stats import chi2
 
+from wellspec_core._calibrated.stepwise_kernels import TERMS, choose, left_after
 from wellspec_core._checks import Array
 from wellspec_core._method import Blanket
 from wellspec_core._random import random_stream
 from wellspec_core._regression.programs import Programs
 
-MOST_PREDICTORS = 5  # bounds the number of subsets that the tests must search
 SUBSAMPLES = 20  # half samples; they give stability in steps of 5%
-_TERMS = 5  # per candidate: a line, and four powers for its bends
 _BLOCKS = 10  # of cells; a half sample is half of them
 _POOL = 18  # candidates with and without the programs; a pool's Gram matrix costs the square of its size
 _POOL_GAIN = 0.4  # of the least gain: what a candidate must explain alone to enter the pool
-_EXTRA_FORWARD_STEPS = 2  # beyond the most predictors, so that removal can undo early choices
 _FAMILY_LEVEL = 0.01  # the chance that a target with no true neighbour gets one
 _LEAST_GAIN = 0.002  # share of the remaining variance; keeps huge samples from selecting negligible terms
-_RIDGE_PER_CELL = 1e-5  # a gene with few distinct values has collinear terms
-_PERFECT_FIT = 1e-9  # a share of variance left that is only rounding
+RIDGE_PER_CELL = 1e-5  # a gene with few distinct values has collinear terms
 
 
-def _smooth_terms(scores: Array) -> Array:
+def smooth_terms(scores: Array) -> Array:
     """Terms by cells: for each gene its standard score, then powers of a bounded version, centred."""
-    terms = np.empty((len(scores), _TERMS, scores.shape[1]), np.float32)
+    terms = np.empty((len(scores), TERMS, scores.shape[1]), np.float32)
     terms[:, 0] = scores
     np.tanh(scores, out=terms[:, 1])
-    for power in range(2, _TERMS):
+    for power in range(2, TERMS):
         np.multiply(terms[:, power - 1], terms[:, 1], out=terms[:, power])
     terms -= terms.mean(axis=2, keepdims=True)
     return terms.reshape(-1, scores.shape[1])
-
-
-def _term_rows(candidates: Sequence[int]) -> Array:
-    """Where the candidates' terms lie in a Gram matrix."""
-    first_rows = np.array(candidates, int) * _TERMS
-    return (first_rows[:, None] + np.arange(_TERMS)).ravel()
-
-
-def _coefficients(gram: Array, rows: Array) -> Array:
-    """The regression of the response, which is a Gram matrix's last row, on the terms in `rows`."""
-    return np.linalg.solve(gram[np.ix_(rows, rows)], gram[rows, -1])
-
-
-def _sweep(gram: Array, candidate: int) -> Array:
-    """The Gram matrix with one candidate's terms regressed out of everything."""
-    terms = slice(candidate * _TERMS, (candidate + 1) * _TERMS)
-    return gram - gram[:, terms] @ np.linalg.solve(gram[terms, terms], gram[terms])
-
-
-def _left_after(gram: Array, chosen: Sequence[int]) -> float:
-    """The response's sum of squares left by the chosen candidates."""
-    rows = _term_rows(chosen)
-    explained = gram[-1, rows] @ _coefficients(gram, rows)
-    return float(gram[-1, -1] - explained)
-
-
-def _gains(swept: Array, chosen: list[int]) -> Array:
-    """The sum of squares that each candidate would explain next; 0 for the chosen, which are already swept out."""
-    n_candidates = len(swept) // _TERMS
-    candidates = np.arange(n_candidates)
-    by_candidate = swept[:-1, :-1].reshape(n_candidates, _TERMS, n_candidates, _TERMS)
-    diagonal_blocks = by_candidate[candidates, :, candidates]
-    diagonal_blocks[chosen] = np.eye(_TERMS)  # Swept blocks are singular.
-    with_response = swept[-1, :-1].reshape(n_candidates, _TERMS, 1).copy()
-    with_response[chosen] = 0
-    return (with_response * np.linalg.solve(diagonal_blocks, with_response)).sum(axis=(1, 2))
-
-
-def _select_forward(gram: Array, least_gain: float) -> list[int]:
-    """Add the best candidate for as long as it explains `least_gain` of what is left."""
-    most_steps = min(len(gram) // _TERMS, MOST_PREDICTORS + _EXTRA_FORWARD_STEPS)
-    swept = gram
-    chosen: list[int] = []
-    while len(chosen) < most_steps and swept[-1, -1] > _PERFECT_FIT * gram[-1, -1]:
-        gains = _gains(swept, chosen)
-        if gains.max() < least_gain * swept[-1, -1]:
-            break
-        best = int(gains.argmax())
-        chosen.append(best)
-        swept = _sweep(swept, best)
-    return chosen
-
-
-def _choose(gram: Array, least_gain: float) -> list[int]:
-    """Forward selection, then removal of what later choices made redundant. The response is the last row."""
-    chosen = _select_forward(gram, least_gain)
-    while chosen:
-        left_without = [_left_after(gram, chosen[:place] + chosen[place + 1 :]) for place in range(len(chosen))]
-        if len(chosen) <= MOST_PREDICTORS:
-            weakest_gain = 1 - _left_after(gram, chosen) / min(left_without)
-            if weakest_gain >= least_gain:
-                break
-        del chosen[int(np.argmin(left_without))]
-    return chosen
 
 
 class StepwiseSearch:
@@ -113,7 +44,7 @@ class StepwiseSearch:
         in_half = [generator.permutation(_BLOCKS) < _BLOCKS // 2 for _ in range(SUBSAMPLES)]
         self._halves = np.array(in_half, float)
         self._program_terms = programs.terms[self._order].T.astype(np.float32)
-        significant_gain = chi2.isf(_FAMILY_LEVEL / max(genes - 1, 1), _TERMS) / cells
+        significant_gain = chi2.isf(_FAMILY_LEVEL / max(genes - 1, 1), TERMS) / cells
         self._least_gain = max(significant_gain, _LEAST_GAIN)
 
     def pool(self, target: int, products: Array, given_programs: Array, most: int | None = None) -> Array:
@@ -130,8 +61,8 @@ class StepwiseSearch:
 
     def _block_grams(self, target: Array, candidates: Array) -> Array:
         """Of the programs' terms, the candidates' terms and the target, for each block of cells."""
-        rows = np.vstack([self._program_terms, _smooth_terms(candidates[:, self._order]), target[self._order]])
-        penalties = np.full(len(rows), _RIDGE_PER_CELL * len(target) / _BLOCKS)
+        rows = np.vstack([self._program_terms, smooth_terms(candidates[:, self._order]), target[self._order]])
+        penalties = np.full(len(rows), RIDGE_PER_CELL * len(target) / _BLOCKS)
         penalties[-1] = 0
         blocks = np.array_split(rows, _BLOCKS, axis=1)
         return np.array([block @ block.T for block in blocks], np.float64) + np.diag(penalties)
@@ -140,11 +71,11 @@ class StepwiseSearch:
         """Those chosen given the programs, and then the others that are chosen without them."""
         count = len(self._program_terms)
         plain = gram[count:, count:]
-        chosen = _choose(plain, self._least_gain)
+        chosen = choose(np.ascontiguousarray(plain), self._least_gain).tolist()
         if not count:
             return chosen
         given = plain - gram[count:, :count] @ np.linalg.solve(gram[:count, :count], gram[:count, count:])
-        return list(dict.fromkeys([*_choose(given, self._least_gain), *chosen]))
+        return list(dict.fromkeys([*choose(given, self._least_gain).tolist(), *chosen]))
 
     def blanket(self, target: Array, candidates: Array) -> Blanket:
         """From standard scores. `selected` are rows of `candidates`, and `scores` the shares of variance explained."""
@@ -155,7 +86,7 @@ class StepwiseSearch:
         chosen = self._select(gram)
         if not chosen:
             return Blanket([], [], [])
-        plain = gram[len(self._program_terms) :, len(self._program_terms) :]
-        scores = [1 - _left_after(plain, chosen[: step + 1]) / plain[-1, -1] for step in range(len(chosen))]
+        plain = np.ascontiguousarray(gram[len(self._program_terms) :, len(self._program_terms) :])
+        scores = [1 - left_after(plain, np.array(chosen[: step + 1])) / plain[-1, -1] for step in range(len(chosen))]
         in_halves = [self._select(half_gram) for half_gram in np.tensordot(self._halves, block_grams, 1)]
         return Blanket(chosen, scores, [[gene in half for half in in_halves] for gene in chosen])

@@ -8,7 +8,7 @@ from wellspec_core._calibrated.evidence import EdgeTests
 from wellspec_core._calibrated.expression import Variables
 from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, Outcome, count_rejections, half_samples
 from wellspec_core._calibrated.residual_tests import ResidualTests
-from wellspec_core._calibrated.stepwise import MOST_PREDICTORS
+from wellspec_core._calibrated.stepwise_kernels import MOST_PREDICTORS
 from wellspec_core._method import FitOptions
 
 

@@ -1,10 +1,11 @@
 """Every spline column for a few variables, with one Gram matrix that serves all the regressions among them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 
 import numpy as np
+from scipy import sparse
 
 from wellspec_core._checks import Array
 from wellspec_core._regression.covariates import Covariates
@@ -23,13 +24,21 @@ class _Block:
 
 
 class Design:
-    """Splines of the variables and covariates, and coarse terms for each pair that involves a variable."""
+    """Splines of the variables and covariates, and coarse terms for each pair that involves a variable.
+
+    The factor with the most levels gets no columns. Everything is centred within its levels, which fits the same.
+    """
 
     def __init__(self, variables: Array, covariates: Covariates) -> None:
         self.n = len(variables)
         self._variables = variables
         self._bases = [SplineBasis(values) for values in variables.T]
-        blocks = self._blocks(covariates)
+        sizes = [len(np.unique(codes)) for codes in covariates.levels.T]
+        largest = np.argsort(sizes)[-1:]
+        codes = covariates.levels[:, largest[0]] if sizes else np.zeros(self.n, int)
+        _, self._level, level_sizes = np.unique(codes, return_inverse=True, return_counts=True)
+        self._averaging = sparse.csr_matrix((1 / level_sizes[self._level], (self._level, np.arange(self.n))))
+        blocks = self._blocks(replace(covariates, levels=np.delete(covariates.levels, largest, axis=1)))
         widths = [block.columns.shape[1] for block in blocks]
         penalised = np.array([block.penalised for block in blocks])
         self._needs = [block.needs for block in blocks]
@@ -37,8 +46,12 @@ class Design:
         self._groups = np.where(penalised[self._block_of], self._block_of, 0)
         self._rows = np.empty((sum(widths), self.n))
         np.concatenate([block.columns.T for block in blocks], out=self._rows)
-        self._rows -= self._rows.mean(axis=1, keepdims=True)
+        self._rows -= self._level_means(self._rows)
         self._gram = self._rows @ self._rows.T
+
+    def _level_means(self, rows: Array) -> Array:
+        """For each row of values, each cell's level's mean."""
+        return (self._averaging @ rows.T).T[..., self._level]
 
     def _blocks(self, covariates: Covariates) -> list[_Block]:
         """The indicators; a straight and a curved block for each variable, then for each covariate; the pairs."""
@@ -65,12 +78,14 @@ class Design:
     def fit(self, response: Array, predictors: Sequence[int]) -> tuple[Array, Array]:
         """The fitted values and the coefficients of the penalised regression on those variables."""
         columns = self._columns(predictors)
-        centred = response - response.mean()
+        means = self._level_means(response)
+        centred = response - means
         gram = self._gram[np.ix_(columns, columns)]
         cross = (self._rows @ centred)[columns]
+        free_cells = self.n - self._averaging.shape[0] + 1
         coefficients = np.zeros(len(self._rows))
-        coefficients[columns] = ridge_coefficients(gram, cross, centred @ centred, self.n, self._groups[columns])
-        return coefficients @ self._rows + response.mean(), coefficients
+        coefficients[columns] = ridge_coefficients(gram, cross, centred @ centred, free_cells, self._groups[columns])
+        return coefficients @ self._rows + means, coefficients
 
     def wobble(self, variable: int, steps: Array) -> tuple[Array, Array]:
         """Which coefficients are the variable's own, and half the change in their columns from -steps to +steps."""
@@ -85,9 +100,9 @@ class Design:
     def explained(self, features: Array, given: Sequence[int]) -> Array:
         """The regression of each row of `features` on the given variables and the covariates."""
         columns = self._columns(given)
-        means = features.mean(axis=1, keepdims=True)
+        means = self._level_means(features)
         if not len(columns):
-            return np.broadcast_to(means, features.shape)
+            return means
         rows = self._rows[columns]
         coefficients = projection(self._gram[np.ix_(columns, columns)], rows @ features.T, self.n)
         return coefficients.T @ rows + means

@@ -28,7 +28,9 @@ class TargetRow:
     blanket_agreement: float | None = _column(
         "Intersection over union of the genes it selects and those that select it."
     )
-    global_p: float | None = _column("The global test of the model with all its predictors. Small means misspecified.")
+    global_p: float | None = _column(
+        "The global test of the model with all the predictors that could be tested. Small means misspecified."
+    )
     nonpositive_variance: float | None = _column(
         "Location-scale model: the share of fitted variances that were not positive."
     )
@@ -62,7 +64,7 @@ class EdgeRow:
         "Calibrated: the test that the residual is independent of it, given the others."
     )
     predictor_q: float | None = _column("predictor_p after Benjamini-Hochberg over the run's edges.")
-    direction_p: float | None = _column("Calibrated: the same test with the edge reversed, times subsets_tried.")
+    direction_p: float | None = _column("Calibrated: the test of the reversed model, times subsets_tried.")
     subsets_tried: int | None = _column("Calibrated: how many subsets of the predictors the search tested.")
     forward_p: float | None = _column("Mann-Whitney test of the target, predictor knocked down against controls.")
     reverse_p: float | None = _column("Mann-Whitney test of the predictor, target knocked down against controls.")

@@ -53,7 +53,7 @@ class NullSummary(TypedDict):
 class FeaturedTarget(TypedDict):
     gene: str
     blanket_agreement: float
-    global_p: float
+    global_p: float | None
     verdicts: dict[str, str]
 
 
@@ -165,7 +165,7 @@ def _featured_target(targets: pd.DataFrame, edges: pd.DataFrame) -> FeaturedTarg
     return FeaturedTarget(
         gene=top["gene"],
         blanket_agreement=float(top["blanket_agreement"]),
-        global_p=float(top["global_p"]),
+        global_p=None if pd.isna(top["global_p"]) else float(top["global_p"]),
         verdicts=dict(zip(its_edges["predictor"], its_edges["verdict"], strict=True)),
     )
 

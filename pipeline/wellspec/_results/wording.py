@@ -67,9 +67,10 @@ def _featured_lines(summary: Summary) -> list[str]:
     featured = summary["featured_target"]
     if featured is None:
         return []
+    test = "not tested" if featured["global_p"] is None else f"global p {featured['global_p']:.2g}"
     heading = (
         f"{featured['gene']} (the paper's pick: the highest blanket agreement, "
-        f"{featured['blanket_agreement']:.2f}; global p {featured['global_p']:.2g})"
+        f"{featured['blanket_agreement']:.2f}; {test})"
     )
     return [heading, *(f"{gene}: {words(verdict)}" for gene, verdict in featured["verdicts"].items())]
 

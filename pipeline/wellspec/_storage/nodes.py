@@ -142,15 +142,11 @@ def _adapter(kind: Any) -> TypeAdapter[Any]:
 
 @dataclass(frozen=True)
 class Records(Generic[_T]):
-    """One record of type `kind` for each of `size` items. A batch is one chunk of JSON, filed under its first item.
-
-    `upgrade` turns the JSON of an earlier release into today's.
-    """
+    """One record of type `kind` for each of `size` items. A batch is one chunk of JSON, filed under its first item."""
 
     path: Path
     size: int
     kind: Any = Any
-    upgrade: Callable[[Any], Any] | None = None
 
     def write(self, records: Mapping[int, _T]) -> None:
         """Store a batch."""
@@ -161,11 +157,7 @@ class Records(Generic[_T]):
             array[first : first + 1] = np.array([text], dtype=object)
 
     def _decode(self, text: str) -> list[tuple[int, _T]]:
-        batch = []
-        for item, plain in json.loads(text):
-            current = plain if self.upgrade is None else self.upgrade(plain)
-            batch.append((item, _adapter(self.kind).validate_python(current)))
-        return batch
+        return [(item, _adapter(self.kind).validate_python(plain)) for item, plain in json.loads(text)]
 
     def __iter__(self) -> Iterator[tuple[int, _T]]:
         """The stored items and their records. Damaged batches count as absent, and reading changes nothing."""

@@ -4,7 +4,7 @@ from scipy import stats
 
 import wellspec_core as core
 from wellspec_core._calibrated.residual_tests import weighted_chi_square_log_tail
-from wellspec_core._calibrated.stepwise import StepwiseCandidates
+from wellspec_core._regression.design import Design
 from wellspec_core.studies import additive_study, chain
 
 
@@ -54,11 +54,46 @@ def test_the_search_drops_the_child_and_keeps_its_row():
     assert evidence.decide(0.05, 0.01).verdicts.tolist() == ["well_specified", "not_well_specified"]
 
 
+def blankets_of(columns, programs):
+    scores = core.standard_scores(columns)
+    search = core.StepwiseSearch(programs, len(scores), seed=0)
+    both = np.stack([scores, core.bends_of(scores)])
+    loadings = both @ programs.terms / scores.shape[1]
+    for target, values in enumerate(scores):
+        products = both @ values / len(values)
+        pool = search.pool(target, products, products - loadings @ loadings[0, target])
+        blanket = search.blanket(values, scores[pool])
+        yield dict(zip(pool[blanket.selected], blanket.subsamples, strict=True))
+
+
 def test_stepwise_blankets_hold_the_neighbours_and_no_noise():
     columns = np.vstack([chain(5000).T, np.random.default_rng(1).standard_t(3, (60, 5000)), np.ones(5000)])
-    candidates = StepwiseCandidates(columns, 0)
+    blankets = list(blankets_of(columns, core.Programs.none(5000)))
     for target in range(1, 5):
-        result = candidates.blanket(target)
-        assert {target - 1, target + 1} <= set(result.selected) <= set(range(6))
-        assert result.subsamples[np.isin(result.selected, [target - 1, target + 1])].all()
-    assert sum(len(candidates.blanket(target).selected) for target in range(6, 67)) <= 3
+        assert {target - 1, target + 1} <= set(blankets[target]) <= set(range(6))
+        assert all(blankets[target][target - 1] + blankets[target][target + 1])
+    assert sum(map(len, blankets[6:])) <= 3
+
+
+def test_the_genes_of_programs_do_not_crowd_out_a_parent():
+    generator = np.random.default_rng(0)
+    programs, parent = generator.normal(size=(6, 4000)), generator.normal(size=4000)
+    child = programs.sum(axis=0) + 0.3 * parent + generator.normal(size=4000)
+    followers = np.repeat(programs, 5, axis=0) + 0.5 * generator.normal(size=(30, 4000))
+    columns = np.vstack([child, parent, followers])
+    assert 1 not in next(blankets_of(columns, core.Programs.none(4000)))
+    blanket = next(blankets_of(columns, core.Programs(programs.T, np.ones(6))))
+    assert 1 in blanket
+    assert len(blanket) == 6  # The five that follow the programs stay listed.
+
+
+def test_centring_within_batches_fits_as_their_indicators_would():
+    generator = np.random.default_rng(0)
+    x, batch = generator.normal(size=(900, 1)), generator.integers(0, 40, 900)
+    y = x[:, 0] + generator.normal(size=40)[batch] + generator.normal(size=900)
+    indicators = np.eye(40)[batch]
+    explained = Design(x, core.Covariates.of(factors=[batch])).explained(y[None], [])
+    np.testing.assert_allclose(explained[0], indicators @ np.linalg.lstsq(indicators, y)[0])
+    fitted, _ = Design(x, core.Covariates.of(factors=[batch])).fit(y, [0])
+    linear = np.hstack([indicators, x])
+    assert np.abs(fitted - linear @ np.linalg.lstsq(linear, y)[0]).mean() < 0.05

@@ -21,7 +21,7 @@ def test_the_stored_truth_is_what_the_cells_show(tmp_path):
     rates = adata.to_df().div(adata.obs["UMI_count"], axis=0).groupby(adata.obs["perturbation"], observed=True)
     seen = np.log2(rates.mean().loc[adata.var_names] / rates.mean().loc["non-targeting"])
     relative_error = rates.sem() / rates.mean()
-    error = np.hypot(relative_error.loc[adata.var_names], relative_error.loc["non-targeting"]) / np.log(2)
+    error = np.sqrt(relative_error.loc[adata.var_names] ** 2 + relative_error.loc["non-targeting"] ** 2) / np.log(2)
     assert (np.abs(seen - adata.varp["true_log2fc"].toarray()) < 4.5 * error).all().all()
     direct = adata.varp["true_edges"].toarray() != 0
     worked = adata.var["knockdown_worked"].to_numpy()

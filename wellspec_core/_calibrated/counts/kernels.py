@@ -25,7 +25,7 @@ def node_means(linear_part: Array, places: Array, curves: Array) -> Array:
         for node in range(nodes):
             total = linear_part[cell]
             for predictor in range(predictors):
-                total += curves[predictor, places[predictor, cell, node]]
+                total += curves[predictor, np.uint32(places[predictor, cell, node])]
             means[cell, node] = total
     return means
 
@@ -49,14 +49,15 @@ def average_table(
         for node in range(nodes):
             place = (observed[cell] - means[cell, node]) * inverse_step + centre
             place = min(max(place, np.float32(0)), np.float32(last - 0.01))
-            below = int(place)
+            below = np.uint32(place)
+            above = below + np.uint32(1)
             upper = weights[cell, node] * (place - np.float32(below))
             lower = weights[cell, node] - upper
             for column in range(WIDTH):
-                sums[column] += lower * rows[below, column] + upper * rows[below + 1, column]
+                sums[column] += lower * rows[below, column] + upper * rows[above, column]
             for index in range(len(per_node)):
-                column = per_node[index]
-                terms[index, cell, node] = lower * rows[below, column] + upper * rows[below + 1, column]
+                wanted = np.uint32(per_node[index])
+                terms[index, cell, node] = lower * rows[below, wanted] + upper * rows[above, wanted]
         likelihoods[cell] = sums[LIKELIHOOD] + STRAY_DENSITY
         scale = np.float32(1) / likelihoods[cell]
         for column in range(WIDTH):
@@ -71,13 +72,18 @@ def average_table(
 def sum_over_nodes(terms: Array, places: Array, basis: Array) -> Array:
     """Cells by columns: the sum of each node's term times the basis at its place."""
     cells, nodes = terms.shape
-    sums = np.zeros((cells, basis.shape[1]), np.float32)
+    width = basis.shape[1]
+    sums = np.zeros((cells, width), np.float32)
     for cell in range(cells):
         for node in range(nodes):
             term = terms[cell, node]
-            row = basis[places[cell, node]]
-            for column in range(len(row)):
-                sums[cell, column] += term * row[column]
+            place = np.uint32(places[cell, node])
+            if width == WIDTH:  # A loop of known length becomes two SIMD instructions.
+                for column in range(WIDTH):
+                    sums[cell, column] += term * basis[place, column]
+            else:
+                for column in range(width):
+                    sums[cell, column] += term * basis[place, column]
     return sums
 
 
@@ -103,16 +109,20 @@ def noise_quantiles(
                 place = min(max(last / 2 - residuals[cell, node] / step, 0.0), last - 0.01)
                 first = int(place)
                 upper = np.float32(place - first)
+                # Slices spare the check for negative indices, which would stop the loop from being vectorised.
+                below = row[first : first + points]
+                above = row[first + 1 : first + points + 1]
                 total = np.float32(0)
                 for point in range(points):
-                    likelihood = row[first + point] + upper * (row[first + point + 1] - row[first + point])
+                    likelihood = below[point] + upper * (above[point] - below[point])
                     masses[point] = density[point] * likelihood + np.float32(1e-30)
                     total += masses[point]
             wanted = levels[cell, node] * total
             point = 0
-            while point < points - 1 and masses[point] < wanted:
+            for point in range(points):
+                if masses[point] >= wanted:
+                    break
                 wanted -= masses[point]
-                point += 1
             within = min(wanted / masses[point], 1.0)
             quantiles[cell, node] = (point + within - points / 2) * step
     return quantiles

@@ -17,15 +17,15 @@ from wellspec_core._random import random_stream
 from wellspec_core._regression.splines import interaction_columns
 
 _NODES_FOR_ONE = 9  # Gauss-Hermite
-_NODES_FOR_SEVERAL = 24  # a Latin hypercube
+_NODES_FOR_SEVERAL = 16  # a Latin hypercube
 _ORDERS = 512  # of the hypercube's levels, which the cells share at random
 _FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it only keeps collinear ones apart
 # The model is never exact, and enough cells would show that. So each test allows a bias in its scores whose square, as
 # a share of one cell's variance, is the first of these, plus the second times the square of the predictors' counting
 # noise. With several predictors their joint law is an approximation too, and the third takes the second's place.
-import os
-
-_MODEL_ERROR, _COUNTING_ERROR, _JOINT_COUNTING_ERROR = eval(os.environ.get("M", "3e-5, 5e-5, 5e-4"))
+_MODEL_ERROR, _COUNTING_ERROR, _JOINT_COUNTING_ERROR = 3e-5, 5e-5, 5e-4
+# Two fits of equally good models still differ by about this much in log likelihood, which Vuong's variance leaves out.
+_FITTING_NOISE = 2.0
 
 
 class ModelTests:
@@ -33,43 +33,46 @@ class ModelTests:
 
     def __init__(self, fit: RateFit, given: Array, converged: bool, tolerance: float) -> None:
         self.fit, self.converged = fit, converged and fit.converged
-        self._tolerance = tolerance
-        nodes = fit.nodes
-        weights, shift_terms, shape_terms = fit.shape_terms()
-        shape_scores = shape_terms.sum(axis=2).T
-        unfitted = [shape_scores, *(shape_scores[:, [change]] * given for change in range(2))]
-        self._tested = []
-        for predictor in nodes.predictors:
-            # An error in the predictor's own law would change the weights of its nodes like this.
-            unfitted.append(sum_over_nodes(shift_terms, predictor.places, predictor.waves))
-            unfitted.append(sum_over_nodes(weights - nodes.weights, predictor.places, predictor.waves))
-            self._tested.append(
-                np.hstack([sum_over_nodes(terms, predictor.places, predictor.waves) for terms in shape_terms])
-            )
-        self._nuisances = np.hstack([fit.scores, *unfitted], dtype=np.float64)
-        free = self._nuisances.shape[1] - len(fit.parameters)
-        self._precision = block_diag(fit.prior_precision, _FREE_PRECISION * np.eye(free))
-        self._pull = np.append(fit.prior_precision @ fit.parameters, np.zeros(free))
-        self._information = self._nuisances.T @ self._nuisances + self._precision
+        self._given, self._tolerance = given, tolerance
 
-    def _efficient(self, scores: Array) -> tuple[Array, Array]:
-        """The scores less what the nuisances' explain, features by cells, and the covariance of their sum."""
-        cross = self._nuisances.T @ scores
-        coefficients = np.linalg.solve(self._information, cross)
-        efficient = scores - self._nuisances @ coefficients + self._pull @ coefficients / len(scores)
-        return efficient.T, scores.T @ scores - cross.T @ coefficients
+    @cached_property
+    def _efficient_scores(self) -> tuple[Array, Array]:
+        """Of each predictor's changes of shape in turn, features by cells, and the covariance of their sums.
+
+        What the fitted parameters' scores explain is taken out, and so is what a few unfitted ones' would.
+        """
+        fit, nodes = self.fit, self.fit.nodes
+        weights, shift_terms, shape_terms = fit.shape_terms()
+        shape_scores = shape_terms.sum(axis=2)
+        width, skew, _ = shape_scores
+        unfitted = [shape_scores.T, width[:, None] * self._given, skew[:, None] * self._given]
+        tested = []
+        for predictor in nodes.predictors:
+            # Errors in the curve, and in the predictor's own law, which would change the weights of its nodes.
+            for terms in shift_terms, weights - nodes.weights:
+                unfitted.append(sum_over_nodes(terms, predictor.places, predictor.waves))
+            tested += [sum_over_nodes(terms, predictor.places, predictor.waves) for terms in shape_terms]
+        scores = np.hstack(tested, dtype=np.float64)
+        nuisances = np.hstack([fit.scores, *unfitted], dtype=np.float64)
+        free = nuisances.shape[1] - len(fit.parameters)
+        precision = block_diag(fit.prior_precision, _FREE_PRECISION * np.eye(free))
+        prior_pull = np.append(fit.prior_precision @ fit.parameters, np.zeros(free))
+        cross = nuisances.T @ scores
+        coefficients = np.linalg.solve(nuisances.T @ nuisances + precision, cross)
+        efficient = scores - nuisances @ coefficients + prior_pull @ coefficients / len(scores)
+        return np.ascontiguousarray(efficient.T), scores.T @ scores - cross.T @ coefficients
 
     def test(self, tested: Sequence[int]) -> Dependence:
         """Does the noise depend on the predictors at those positions, given the others?"""
-        others = [position for position in range(len(self._tested)) if position not in tested]
-        scores = np.hstack([self._tested[position] for position in (*tested, *others)], dtype=np.float64)
-        efficient, covariance = self._efficient(scores)
-        cells = len(scores)
-        size = sum(self._tested[position].shape[1] for position in tested)
-        ridge = _FREE_PRECISION * np.eye(len(covariance) - size)
-        coefficients = np.linalg.solve(covariance[size:, size:] + ridge, covariance[size:, :size])
-        products = efficient[:size] - coefficients.T @ efficient[size:]
-        covariance = covariance[:size, :size] - covariance[:size, size:] @ coefficients
+        efficient, covariance = self._efficient_scores
+        features, cells = efficient.shape
+        predictor_of = np.arange(features) // (features // len(self.fit.nodes.predictors))
+        own = np.isin(predictor_of, tested)
+        between = covariance[np.ix_(~own, own)]
+        of_others = covariance[np.ix_(~own, ~own)] + _FREE_PRECISION * np.eye(len(between))
+        coefficients = np.linalg.solve(of_others, between)
+        products = efficient[own] - coefficients.T @ efficient[~own]
+        covariance = covariance[np.ix_(own, own)] - between.T @ coefficients
         whitening = half_whitening(products)
         weights = np.linalg.eigvalsh(whitening @ covariance @ whitening.T / cells)
         return Dependence(whitening @ products, weights * (1 + self._tolerance * cells))
@@ -84,8 +87,8 @@ class ModelTests:
 
     @cached_property
     def _covariance(self) -> Array:
-        fitted = len(self.fit.parameters)
-        return np.linalg.inv(self._information[:fitted, :fitted])
+        scores = self.fit.scores.astype(np.float64)
+        return np.linalg.inv(scores.T @ scores + self.fit.prior_precision)
 
 
 class CountModels:
@@ -95,6 +98,7 @@ class CountModels:
         self._genes, self._known, self._given, self._seed = genes, known, given.astype(np.float32), seed
         self._cells = len(known)
         self._alone: dict[int, RateFit] = {}
+        self._drawn: dict[tuple[int, ...], tuple[Nodes, bool]] = {}
         self._models: dict[tuple[int, ...], ModelTests] = {}
 
     def alone(self, gene: int) -> RateFit:
@@ -142,7 +146,9 @@ class CountModels:
         """The tests of the target on those predictors."""
         key = (target, *predictors)
         if key not in self._models:
-            nodes, converged = self._nodes(predictors)
+            if tuple(predictors) not in self._drawn:
+                self._drawn[tuple(predictors)] = self._nodes(predictors)
+            nodes, converged = self._drawn[tuple(predictors)]
             fit = RateFit(self._genes[target], self._known_terms(nodes), nodes)
             counting_share = 1 - min(self._genes[gene].reliability for gene in predictors)
             counting_error = _COUNTING_ERROR if len(predictors) == 1 else _JOINT_COUNTING_ERROR
@@ -155,4 +161,4 @@ class CountModels:
         forward = self.alone(cause).log_likelihoods + self.model(effect, [cause]).fit.log_likelihoods
         reverse = self.alone(effect).log_likelihoods + self.model(cause, [effect]).fit.log_likelihoods
         differences = (forward - reverse).astype(np.float64)
-        return float(differences.sum() / max(differences.std() * np.sqrt(self._cells), 1))
+        return float(differences.sum() / np.hypot(differences.std() * np.sqrt(self._cells), _FITTING_NOISE))

@@ -2,6 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+from scipy.special import log_ndtr
+
+from wellspec_core._calibrated.association import explained_by_others
 from wellspec_core._calibrated.counts.score_tests import CountModels
 from wellspec_core._calibrated.evidence import EdgeTests
 from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, Outcome, count_rejections, half_samples
@@ -10,10 +14,6 @@ from wellspec_core._method import FitOptions
 from wellspec_core._reasons import Reason, ReasonCode
 
 _MOST_IN_A_MODEL = 4  # more predictors than this would need more nodes
-# A predictor that keeps less than this share of its strength beside the others acts through them, or shares a cause.
-import os
-
-_LEAST_SHARE_KEPT = float(os.environ.get("L", 0.12))
 _CLEARLY_A_CHILD = -2  # Vuong's score
 
 
@@ -30,23 +30,32 @@ class _Search:
         if not (forward.converged and reverse.converged):
             self.limits[predictor] = Reason(ReasonCode.NOT_CONVERGED)
         own = forward.test([model.index(predictor)])
+        if others:
+            preference = None
+            reverse_log_p = reverse.test([len(others)]).log_p()
+        else:
+            # Were the reversed model true, this one could not fit better. That finds far more than its own tests do.
+            preference = self._models.preference(predictor, self._target)
+            reverse_log_p = float(log_ndtr(-preference))
         return EdgeTests(
             model=sorted(model),
             model_log_p=self.global_log_p(model),
             own_log_p=own.log_p(),
-            reverse_log_p=reverse.test([len(others)]).log_p(),
+            reverse_log_p=reverse_log_p,
             subsets_tried=subsets_tried,
             count=count_rejections(own, self._halves),
-            preference=None if others else self._models.preference(predictor, self._target),
+            preference=preference,
         )
 
     def global_log_p(self, model: list[int]) -> float:
         return self._models.model(self._target, model).test(range(len(model))).log_p()
 
-    def share_kept(self, predictor: int, model: list[int]) -> float:
-        """How much of its strength alone the predictor keeps in the model."""
-        alone = self._models.model(self._target, [predictor]).strength(0)
-        return self._models.model(self._target, model).strength(model.index(predictor)) / max(alone, 1)
+    def is_explained(self, predictor: int, model: list[int]) -> bool:
+        """Do the model's other predictors account for this one?"""
+        together = self._models.model(self._target, model)
+        strengths_together = np.array([together.strength(position) for position in range(len(model))])
+        strengths_alone = np.array([self._models.model(self._target, [gene]).strength(0) for gene in model])
+        return bool(explained_by_others(strengths_together, strengths_alone)[model.index(predictor)])
 
 
 def judge_counts(models: CountModels, target: int, predictors: list[int], cells: int, options: FitOptions) -> Outcome:
@@ -64,7 +73,7 @@ def judge_counts(models: CountModels, target: int, predictors: list[int], cells:
     strongest = predictors[:_MOST_IN_A_MODEL]
     for predictor in predictors:
         model = strongest if predictor in strongest else [*strongest[:-1], predictor]
-        if len(model) > 1 and search.share_kept(predictor, model) < _LEAST_SHARE_KEPT:
+        if len(model) > 1 and search.is_explained(predictor, model):
             search.limits.setdefault(predictor, Reason(ReasonCode.OTHERS_EXPLAIN))
 
     # Parents that depend on each other fail alone and pass together.

@@ -1,0 +1,91 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import wellspec
+import wellspec_core as core
+from wellspec._cli import main
+
+
+@pytest.fixture(scope="module")
+def adata():
+    sizes = {"genes": 110, "controls": 2500, "cells_per_knockdown": 60, "knockdowns": 30, "count_range": (10, 40)}
+    return wellspec.simulate(realistic=True, true_edges=0, seed=5, **sizes)
+
+
+@pytest.fixture(scope="module")
+def folder(adata, screen, tmp_path_factory):
+    out = tmp_path_factory.mktemp("programs")
+    screen(adata, out, targets=list(adata.var_names[:40]))
+    return out
+
+
+def test_edges_that_programs_make_stay_listed_and_are_not_called(folder):
+    result = wellspec.load(folder)
+    edges = result.edges
+    assert len(edges) > 50
+    assert not (edges["verdict"] == "well_specified").any()
+    assert (edges["reason"] == "shared programs explain it").mean() > 0.9
+    assert edges["program_share"].median() > 0.8
+    assert edges["effect"].abs().median() < 0.2
+    assert not result.summary["warnings"]
+
+
+def test_the_programs_are_the_simulated_ones_and_stress_moves_its_own(adata, folder):
+    result = wellspec.load(folder)
+    followed = {}
+    for program in result.summary["programs"]:
+        (name,) = set(adata.var.loc[[gene["gene"] for gene in program["top_genes"][:5]], "program"])
+        followed[name] = program
+    assert len(result.summary["programs"]) == 5  # The cell cycle has two dimensions.
+    assert set(followed) == {"cell cycle", "stress", "growth", "rare state"}
+    stressing = set(adata.var_names[adata.var["knockdown_stresses"]])
+    assert stressing
+    assert stressing <= {mover["perturbation"] for mover in followed["stress"]["moved_by"]}
+    assert followed["stress"]["perturbations_moving"] <= len(stressing) + 1
+    assert list(result.programs.obs_names) == list(adata.obs_names)
+    np.testing.assert_allclose(result.programs.X[result.programs.obs["is_control"]].std(axis=0), 1, rtol=1e-3)
+
+
+def test_programs_come_from_all_genes_and_the_null_check_keeps_them(adata, folder, screen):
+    whole = wellspec.load(folder)
+    genes = [gene["gene"] for gene in whole.summary["programs"][0]["top_genes"][:4]]
+    result = screen(adata, genes=genes, null_check=True)
+    np.testing.assert_allclose(result.programs.X, whole.programs.X, atol=0.01)
+    assert set(result.edges["reason"]) == {"shared programs explain it"}
+    assert result.summary["null_check"]["without_edges"] == {
+        "edges": len(result.edges),
+        "calls": 0,
+        "expected_calls": 0,
+    }
+    without = screen(adata, genes=genes, programs=0)
+    assert (without.summary["programs"], without.programs) == ([], None)
+    assert without.edges["program_share"].isna().all()
+    assert len(screen(adata, genes=genes, programs=2).summary["programs"]) == 2
+
+
+def test_a_network_of_strong_edges_is_no_program():
+    generator = np.random.default_rng(0)
+    values = generator.normal(size=(120, 4000))
+    for gene in range(120):
+        if gene % 6:
+            values[gene] = 0.8 * values[gene - 1] + 0.6 * values[gene]
+    assert core.program_weights(np.corrcoef(values), 4000).shape == (120, 0)
+    hidden = generator.normal(size=4000)
+    values[::6] += hidden
+    weights = core.program_weights(np.corrcoef(values), 4000)
+    scores = pd.DataFrame(values.T).apply(lambda gene: gene / gene.std()).to_numpy() @ weights
+    assert weights.shape == (120, 1)
+    assert np.corrcoef(scores[:, 0], hidden)[0, 1] > 0.7
+
+
+def test_a_small_panel_is_said_to_be_too_small(finished):
+    assert "too few to tell a shared program from an edge" in " ".join(wellspec.load(finished).summary["warnings"])
+
+
+def test_inspect_counts_the_genes_within_reach(tmp_path, capsys):
+    adata = wellspec.simulate(realistic=True, genes=40, controls=3000, cells_per_knockdown=0, count_range=(10, 30))
+    adata.X[:, :15] = np.random.default_rng(0).binomial(adata.X[:, :15].astype(int), 0.01)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    assert main(["inspect", str(tmp_path / "cells.h5ad")]) == 0
+    assert "possible between about 25 genes" in capsys.readouterr().out
