@@ -52,7 +52,12 @@ class _Genes:
         return standard_scores(adjusted_expression(self._raw, self._covariates, is_counts=self._is_counts).T)
 
     def associations(self) -> list[Association]:
-        return [association(predictor, self._scores[-1], self.programs) for predictor in self._scores[:-1]]
+        return [
+            association(self._scores[gene], self._scores[-1], self._programs_for([gene])) for gene in range(self.target)
+        ]
+
+    def _programs_for(self, predictors: list[int]) -> Programs:
+        return self.programs.without([*predictors, self.target], self._scores)
 
     def _gene_limit(self, gene: int) -> Reason | None:
         if self._expression is None:
@@ -87,32 +92,38 @@ class _Genes:
     def _needs_likelihood(self, predictors: list[int]) -> bool:
         return self._has_likelihood and self._medians[[*predictors, self.target]].min() < _DEEP_MEDIAN_COUNT
 
-    def _count_models(self) -> CountModels:
-        given = np.hstack([self.programs.lines, standard_scores(self._covariates.continuous.T).T])
-        return CountModels(self._counted, self.programs.terms, given, self._options.seed)
+    def _count_models(self, programs: Programs) -> CountModels:
+        given = np.hstack([programs.lines, standard_scores(self._covariates.continuous.T).T])
+        return CountModels(self._counted, programs.terms, given, self._options.seed)
 
-    def _variables(self) -> Variables:
-        return as_variables(self._raw, self._expression)
+    def _variables(self, programs: Programs) -> Variables:
+        return as_variables(self._raw, self._expression and replace(self._expression, programs=programs))
 
     def judge(self, predictors: list[int]) -> Outcome:
         """The tests of those predictors, which come strongest first."""
         if not predictors:
             return Outcome()
+        programs = self._programs_for(predictors)
         if self._needs_likelihood(predictors):
-            return judge_counts(self._count_models(), self.target, predictors, self.cells, self._options)
+            return judge_counts(self._count_models(programs), self.target, predictors, self.cells, self._options)
         limits = {}
         if self._options.search:
-            strengths = smooth_strengths(self._scores[predictors], self._scores[-1], self.programs)
+            strengths = smooth_strengths(self._scores[predictors], self._scores[-1], programs)
             for position in np.flatnonzero(explained_by_others(*strengths)):
                 limits[predictors[position]] = Reason(ReasonCode.OTHERS_EXPLAIN)
         direct = [predictor for predictor in predictors if predictor not in limits]
-        return replace(judge_values(self._variables(), direct, self._options), limits=limits)
+        return replace(judge_values(self._variables(programs), direct, self._options), limits=limits)
 
     def global_log_p(self, predictors: list[int]) -> float:
         """NaN if the fit does not converge."""
+        programs = self._programs_for(predictors)
         if not self._needs_likelihood(predictors):
-            return residual_tests(self._variables(), self._options).test(self.target, predictors, predictors).log_p()
-        model = self._count_models().model(self.target, predictors)
+            return (
+                residual_tests(self._variables(programs), self._options)
+                .test(self.target, predictors, predictors)
+                .log_p()
+            )
+        model = self._count_models(programs).model(self.target, predictors)
         return model.test(range(len(predictors))).log_p() if model.converged else np.nan
 
 

@@ -5,9 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from wellspec_core._calibrated.counts.noise import CountedGene, hidden_moments
+from wellspec_core._calibrated.expression import adjusted_expression
 from wellspec_core._checks import Array
 from wellspec_core._method import Sample
 from wellspec_core._regression.covariates import Covariates
+from wellspec_core._regression.profiles import standard_scores
 from wellspec_core._regression.programs import Programs
 
 _LEAST_RELIABILITY = 0.1
@@ -43,8 +45,12 @@ def without_edges(sample: Sample, generator: np.random.Generator) -> Sample:
     if expression is None:
         raise ValueError("Only a sample of gene expression has programs to keep; give it an Expression.")
     programs = expression.programs or Programs.none(len(sample.y))
+    raw = np.column_stack([sample.x, sample.y])
+    scores = standard_scores(adjusted_expression(raw, expression.covariates, is_counts=expression.is_counts).T)
+    # The scores that a pair is tested with lack that pair, and are that much less reliable.
+    reliabilities = programs.without([0, -1], scores).reliabilities
     redraw = _counts if expression.is_counts else _values
-    columns = [redraw(values, expression.covariates, programs.terms, generator) for values in (*sample.x.T, sample.y)]
-    error = np.sqrt(1 / np.maximum(programs.reliabilities, _LEAST_RELIABILITY) - 1)
-    blurred = replace(programs, scores=programs.lines + error * generator.standard_normal(programs.scores.shape))
+    columns = [redraw(values, expression.covariates, programs.terms, generator) for values in raw.T]
+    error = np.sqrt(1 / np.maximum(reliabilities, _LEAST_RELIABILITY) - 1)
+    blurred = Programs(programs.lines + error * generator.standard_normal(programs.scores.shape), reliabilities)
     return Sample(np.column_stack(columns[:-1]), columns[-1], replace(expression, programs=blurred))

@@ -9,15 +9,16 @@ from scipy.linalg import eigh
 from wellspec_core._checks import Array
 from wellspec_core._regression.splines import SplineBasis, projection
 
-#: A program is a pattern that at least this many genes follow, each beyond what its closest genes account for.
-LEAST_FOLLOWERS = 8
+# A program is a pattern that this many genes follow, each beyond what its closest genes account for. In a small panel a
+# network of strong edges can look like that, so it takes more.
+_LEAST_FOLLOWERS, _LEAST_FOLLOWERS_IN_A_PANEL = 6, 10
 #: With fewer genes, a program may have too few followers to be told from a few strong edges.
 GENES_FOR_PROGRAMS = 100
 _MOST_PROGRAMS = 12  # each costs every model three terms
 _COMPONENTS_TRIED = 30
 _GENES_TRIED = 40  # of a component's strongest
 _NEIGHBOURS = 4  # a gene's parents and children
-_LEAST_GAIN = 0.005  # of a gene's variance
+_LEAST_GAIN = 0.008  # of the variance that a gene's closest genes leave
 _LEAST_GAIN_IN_CELLS = 15  # over the number of cells: a chi-square that chance seldom gives
 _LEAST_OWN_SHARE = 0.1  # a gene that is nearly a whole component would get an unbounded correction
 _CURVE_KNOTS = 7
@@ -38,8 +39,8 @@ def _is_follower(correlations: Array, direction: Array, strength: float, gene: i
     with_neighbours = np.column_stack([among[1:, 0], with_score[1:]])
     explained = with_neighbours.T @ np.linalg.solve(among[1:, 1:] + _RIDGE * np.eye(len(among) - 1), with_neighbours)
     covariance = with_score[0] - explained[0, 1]
-    variance = score_variance - explained[1, 1]
-    return bool(covariance * weights[0] > 0 and covariance**2 > least_gain * max(variance, _RIDGE))
+    variances = (1 - explained[0, 0]) * (score_variance - explained[1, 1])
+    return bool(covariance * weights[0] > 0 and covariance**2 > least_gain * max(variances, _RIDGE))
 
 
 def _is_program(correlations: Array, direction: Array, strength: float, cells: int) -> bool:
@@ -49,7 +50,7 @@ def _is_program(correlations: Array, direction: Array, strength: float, cells: i
     least_gain = max(_LEAST_GAIN, _LEAST_GAIN_IN_CELLS / cells)
     strongest = np.argsort(-np.abs(direction), kind="stable")[:_GENES_TRIED]
     followers = sum(_is_follower(correlations, direction, strength, gene, least_gain) for gene in strongest)
-    return followers >= LEAST_FOLLOWERS
+    return followers >= (_LEAST_FOLLOWERS_IN_A_PANEL if len(correlations) < GENES_FOR_PROGRAMS else _LEAST_FOLLOWERS)
 
 
 def _varimax(loadings: Array) -> Array:
@@ -67,7 +68,7 @@ def _varimax(loadings: Array) -> Array:
 def program_weights(correlations: Array, cells: int, count: int | None = None) -> Array:
     """Find the programs among genes with these correlations over that many cells.
 
-    By default only the principal components that many genes follow are programs; `count` takes that many instead.
+    By default they are the principal components down to the last that many genes follow; `count` takes that many instead.
 
     Returns
     -------
@@ -81,7 +82,9 @@ def program_weights(correlations: Array, cells: int, count: int | None = None) -
     strengths, directions = eigh(correlations.astype(np.float64), subset_by_index=(genes - tried, genes - 1))
     chosen = [index for index in reversed(range(tried)) if strengths[index] > _RIDGE]
     if count is None:
-        chosen = [index for index in chosen if _is_program(correlations, directions[:, index], strengths[index], cells)]
+        # A component that mixes two programs has few clear followers, so all above the weakest program are taken.
+        while chosen and not _is_program(correlations, directions[:, chosen[-1]], strengths[chosen[-1]], cells):
+            chosen.pop()
         chosen = chosen[:_MOST_PROGRAMS]
     if not chosen:
         return np.empty((genes, 0))
@@ -92,6 +95,14 @@ def program_weights(correlations: Array, cells: int, count: int | None = None) -
     return weights[:, np.argsort(-np.square(loadings).sum(axis=0), kind="stable")]
 
 
+def _noise_in_scores(loadings: Array, weights: Array) -> Array:
+    """The variance that these genes' own noise brings to each score. Both are genes by programs."""
+    own_variance = np.maximum(1 - np.square(loadings).sum(axis=1), 0)
+    # A gene's loading on a principal component includes a part of its own noise, which is put back here.
+    own_variance /= np.maximum(1 - (loadings * weights).sum(axis=1), _LEAST_OWN_SHARE)
+    return own_variance @ np.square(weights)
+
+
 def score_reliabilities(correlations: Array, weights: Array) -> Array:
     """The share of each score's variance that its genes have in common, and that is not their own noise.
 
@@ -99,19 +110,19 @@ def score_reliabilities(correlations: Array, weights: Array) -> Array:
     -------
     A number from 0 to 1 for each column of `program_weights`.
     """
-    loadings = correlations @ weights
-    own_variance = np.maximum(1 - np.square(loadings).sum(axis=1), 0)
-    # A gene's loading on a principal component includes a part of its own noise, which is put back here.
-    own_variance /= np.maximum(1 - (loadings * weights).sum(axis=1), _LEAST_OWN_SHARE)
-    return np.clip(1 - own_variance @ np.square(weights), 0, 1)
+    return np.clip(1 - _noise_in_scores(correlations @ weights, weights), 0, 1)
 
 
 @dataclass(frozen=True)
 class Programs:
-    """The programs' scores, cells by programs, estimated without the genes under test, and their reliabilities."""
+    """The programs' scores, cells by programs, and their reliabilities.
+
+    If the genes under test went into the scores, `weights` has their rows of `program_weights`, the target's last.
+    """
 
     scores: Array
     reliabilities: Array
+    weights: Array | None = None
 
     @classmethod
     def none(cls, cells: int) -> "Programs":
@@ -119,6 +130,15 @@ class Programs:
 
     def __len__(self) -> int:
         return self.scores.shape[1]
+
+    def without(self, genes: list[int], standard_scores: Array) -> "Programs":
+        """As estimated from all but those rows of the standard scores, which belong to the genes under test."""
+        if self.weights is None or not len(self):
+            return self
+        weights, left_out = self.weights[genes], standard_scores[genes]
+        scores = self.scores - left_out.T @ weights
+        noise = 1 - self.reliabilities - _noise_in_scores(left_out @ self.scores / len(scores), weights)
+        return Programs(scores, np.clip(1 - noise / np.maximum(scores.var(axis=0), _RIDGE), 0, 1))
 
     @cached_property
     def lines(self) -> Array:

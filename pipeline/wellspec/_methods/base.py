@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
-from wellspec._storage.cells import Cells, Plan, StoredCells
+from wellspec._storage.cells import Cells, Plan, StoredCells, once_per_worker
 from wellspec._storage.nodes import Shared
 from wellspec._storage.profiles import Products, Profiles, ProgramSet
 from wellspec_core import Array, Blanket, FitOptions, Method, Programs, Sample, as_noise_model, as_regressor
@@ -37,6 +37,10 @@ class Controls:
     profiles: Profiles
     products: Products
     programs: Shared[ProgramSet]
+
+    def programs_for(self, genes: Sequence[int]) -> Programs:
+        """For a sample of these genes. A method that allows for no programs finds none here."""
+        return once_per_worker("programs", self.programs, self.programs.read).for_genes(genes)
 
 
 def uses_shortlist(settings: Settings, genes: int) -> bool:
@@ -106,10 +110,6 @@ class ScreenMethod(ABC):
     @abstractmethod
     def null_genes(self, controls: Controls) -> list[int]:
         """The genes that the null check draws from."""
-
-    @abstractmethod
-    def programs(self, cells: Cells, shared: Shared[ProgramSet], raw: Array, genes: Sequence[int]) -> Programs:
-        """The programs that it allows for, estimated without these genes."""
 
     @abstractmethod
     def expression(self, cells: Cells, raw: Array) -> Array:

@@ -12,8 +12,6 @@ from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
 from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod
 from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, once_per_worker
-from wellspec._storage.nodes import Shared
-from wellspec._storage.profiles import ProgramSet
 from wellspec_core import (
     LEAST_CELLS,
     METHODS,
@@ -28,7 +26,6 @@ from wellspec_core import (
     cells_needed,
     log_scale,
     reliability_of,
-    standard_scores,
 )
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
@@ -107,10 +104,6 @@ class Calibrated(ScreenMethod):
         reached = np.count_nonzero(cells_needed(reliabilities, reliabilities) <= controls.profiles.cells)
         best_first = np.argsort(-reliabilities, kind="stable")
         return sorted(best_first[: max(int(reached), _LEAST_NULL_GENES)].tolist())
-
-    def programs(self, cells: Cells, shared: Shared[ProgramSet], raw: Array, genes: Sequence[int]) -> Programs:
-        programs = once_per_worker("programs", shared, shared.read)
-        return programs.without(genes, standard_scores(self.expression(cells, raw).T))
 
     def expression(self, cells: Cells, raw: Array) -> Array:
         return adjusted_expression(raw, cells.control_covariates, is_counts=cells.plan.is_counts)

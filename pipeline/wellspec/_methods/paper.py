@@ -10,8 +10,6 @@ from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
 from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod, uses_shortlist
 from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, StoredCells, once_per_worker
-from wellspec._storage.nodes import Shared
-from wellspec._storage.profiles import ProgramSet
 from wellspec_core import METHODS, Array, Blanket, Candidates, Programs, Sample, Shortlister
 
 
@@ -65,9 +63,6 @@ class Paper(ScreenMethod):
 
     def null_genes(self, controls: Controls) -> list[int]:
         return list(range(controls.cells.matrix.shape[0]))
-
-    def programs(self, cells: Cells, shared: Shared[ProgramSet], raw: Array, genes: Sequence[int]) -> Programs:
-        return Programs.none(len(raw))
 
     def expression(self, cells: Cells, raw: Array) -> Array:
         return cells.log_normalised(raw, cells.controls)

@@ -90,7 +90,7 @@ def sample_of(
     cells = controls.cells.open()
     genes = [*once_per_worker(STAGE_SLOT, shared, shared.read).of_gene[target], target]
     raw = cells.raw(genes, cells.controls)
-    sample = method.sample(cells, raw, genes, settings.seed, method.programs(cells, controls.programs, raw, genes))
+    sample = method.sample(cells, raw, genes, settings.seed, controls.programs_for(genes))
     return sample, method.fit_options(settings, target_seed(settings.seed, cells.plan.names[target]))
 
 

@@ -18,7 +18,15 @@ from wellspec._stages.sketches import sketch_comparison, sketch_fit
 from wellspec._storage.cells import STAGE_SLOT, Cells, once_per_worker
 from wellspec._storage.nodes import Records, Shared
 from wellspec._storage.store import content_key
-from wellspec_core import BoostedTrees, Regression, as_regressor, mann_whitney, relative_bias, target_seed
+from wellspec_core import (
+    BoostedTrees,
+    Regression,
+    as_regressor,
+    mann_whitney,
+    relative_bias,
+    standard_scores,
+    target_seed,
+)
 
 _STAGE = "validate"
 _TARGETS_PER_TASK = 8
@@ -66,7 +74,7 @@ class _Fits:
         self.seed = target_seed(settings.seed, cells.plan.names[genes[-1]])
         self.raw = cells.raw(genes, cells.controls)
         self._expression = self._method.expression(cells, self.raw)
-        self._programs = self._method.programs(cells, controls.programs, self.raw, genes)
+        self._programs = controls.programs_for(genes)
         self._for_effects: dict[tuple[int, ...], Regression] = {}
         self._for_shifts: dict[tuple[int, ...], Regression] = {}
 
@@ -75,7 +83,8 @@ class _Fits:
         if model not in self._for_effects:
             regressor = as_regressor(self._settings.regressor, self._method.core.effect_regressor)
             x, y = self._expression[:, model], self._expression[:, -1]
-            self._for_effects[model] = Regression(x, self._programs.removed_from(y, x), regressor, self.seed)
+            programs = self._programs.without([*model, -1], standard_scores(self._expression.T))
+            self._for_effects[model] = Regression(x, programs.removed_from(y, x), regressor, self.seed)
         return self._for_effects[model]
 
     def for_shifts(self, model: tuple[int, ...]) -> Regression:

@@ -78,6 +78,6 @@ class ProgramSet:
     def __len__(self) -> int:
         return len(self.reliabilities)
 
-    def without(self, genes: Sequence[int], standard_scores: Array) -> Programs:
-        """The programs as estimated from all but these genes, whose scores are genes by controls."""
-        return Programs(self.scores - standard_scores.T @ self.weights[list(genes)], self.reliabilities)
+    def for_genes(self, genes: Sequence[int]) -> Programs:
+        """For a sample of these genes."""
+        return Programs(self.scores, self.reliabilities, self.weights[list(genes)])
