@@ -9,7 +9,7 @@ from wellspec_core._calibrated.association import Association, association, expl
 from wellspec_core._calibrated.counts.noise import CountedGene
 from wellspec_core._calibrated.counts.reach import cells_needed
 from wellspec_core._calibrated.counts.score_tests import CountModels
-from wellspec_core._calibrated.counts.search import judge_counts
+from wellspec_core._calibrated.counts.search import judge_counts, with_second_opinions
 from wellspec_core._calibrated.evidence import CalibratedEvidence, EdgeEvidence
 from wellspec_core._calibrated.expression import Variables, adjusted_expression, as_variables
 from wellspec_core._calibrated.outcome import Outcome
@@ -24,6 +24,8 @@ from wellspec_core._regression.splines import AdditiveSplines
 
 # From this median count in every gene of a model, the test on log counts is as good as the likelihood.
 _DEEP_MEDIAN_COUNT = 40
+# Estimated programs hold a little of every gene, so conditioning on them can itself make correlations up to this size.
+_LEAST_ASSOCIATION = 0.08
 _MAIN_SHARE = 0.5  # programs are named as the reason only if they explain most of an association
 
 
@@ -78,6 +80,12 @@ class _Genes:
             return Reason(ReasonCode.FEW_CELLS)
         return self._gene_limit(self.target) or self._gene_limit(predictor)
 
+    def least_association(self, predictor: int) -> float:
+        """`_LEAST_ASSOCIATION`, as it shows through the two genes' counting noise."""
+        if not self._is_counts:
+            return _LEAST_ASSOCIATION
+        return _LEAST_ASSOCIATION * np.sqrt(self._counted[predictor].reliability * self._counted[-1].reliability)
+
     def out_of_reach(self, predictor: int) -> Reason | None:
         """The noisier of the two genes, if counting noise leaves nothing to fit."""
         if self._expression is None or not self._has_likelihood:
@@ -112,7 +120,12 @@ class _Genes:
             for position in np.flatnonzero(explained_by_others(*strengths)):
                 limits[predictors[position]] = Reason(ReasonCode.OTHERS_EXPLAIN)
         direct = [predictor for predictor in predictors if predictor not in limits]
-        return replace(judge_values(self._variables(programs), direct, self._options), limits=limits)
+        outcome = judge_values(self._variables(programs), direct, self._options)
+        if self._has_likelihood and self._options.search:
+            outcome = with_second_opinions(
+                outcome, self._count_models(programs), self.target, self.cells, self._options
+            )
+        return replace(outcome, limits=limits)
 
     def global_log_p(self, predictors: list[int]) -> float:
         """NaN if the fit does not converge."""
@@ -141,7 +154,7 @@ class Calibrated(Method):
         untested: dict[int, Reason] = {}
         for predictor, pair in enumerate(associations):
             reason = genes.out_of_reach(predictor)
-            if genes.programs and not pair.outlasts_programs:
+            if genes.programs and not (pair.outlasts_programs and pair.remaining > genes.least_association(predictor)):
                 if pair.program_share >= _MAIN_SHARE:
                     reason = Reason(ReasonCode.PROGRAMS_EXPLAIN)
                 reason = reason or Reason(ReasonCode.WEAK_GIVEN_PROGRAMS)

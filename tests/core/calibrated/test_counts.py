@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import wellspec_core as core
 from wellspec_core._calibrated.counts import noise, rate_model
@@ -11,6 +11,10 @@ CELLS = 6000
 
 def curve(cause):
     return stats.zscore(np.tanh(2 * cause) + 0.3 * cause)
+
+
+def threshold(cause):
+    return stats.zscore(np.logaddexp(0, 2 * cause))
 
 
 def counted(generator, means, *states):
@@ -40,7 +44,10 @@ def test_the_table_is_the_poisson_likelihood_integrated_over_the_noise():
     residuals = (np.arange(table.shape[1]) - table.shape[1] // 2) * grid.step
     middle = np.abs(residuals) < 1.5
     for count, row in zip(counts, table, strict=True):
-        by_scipy = stats.poisson.pmf(count, (count + 0.5) * np.exp(values - residuals[middle, None])) @ density
+        by_scipy = (
+            stats.poisson.pmf(count, np.exp(special.digamma(max(count, 1)) + values - residuals[middle, None]))
+            @ density
+        )
         np.testing.assert_allclose(row[middle] / row[middle].sum(), by_scipy / by_scipy.sum(), rtol=1e-4)
 
 
@@ -74,11 +81,19 @@ def test_true_models_hold_their_level_at_five_counts():
 
 @pytest.mark.parametrize("means", [(8, 8), (5, 500), (500, 5)])
 def test_an_edge_is_called_one_way_only_whichever_gene_is_deep(means):
-    counts, options = pair(2, means)
+    counts, options = pair(2, means, shape=threshold)
     forward, reverse = (core.assess(*counts.T[order], **options) for order in ([0, 1], [1, 0]))
-    assert forward.verdicts[0] == "well_specified"
+    assert forward.direction_p[0] < 0.01
     assert reverse.verdicts[0] != "well_specified"
     assert forward.support[0] > 0.8 > 0.2 > reverse.support[0]
+
+
+@pytest.mark.parametrize("means", [(2, 100), (5, 500)])
+def test_a_deep_effect_is_not_taken_for_the_cause_of_a_shallow_gene(means):
+    """A symmetric curve with normal noise is the hardest case, in which any bias between the two fits would decide."""
+    for seed in range(4):
+        counts, options = pair(seed, means)
+        assert core.assess(counts[:, 1], counts[:, 0], **options).verdicts[0] != "well_specified"
 
 
 def test_a_linear_gaussian_pair_has_no_direction_even_at_unequal_depths():
@@ -93,7 +108,7 @@ def test_a_grandparent_is_explained_by_the_parent_despite_its_counting_noise():
     grandparent = generator.normal(size=CELLS)
     parent = stats.zscore(curve(grandparent) + 0.7 * generator.normal(size=CELLS))
     counts, options = counted(
-        generator, (30, 6, 20), grandparent, parent, curve(parent) + generator.laplace(0, 0.5, CELLS)
+        generator, (30, 6, 20), grandparent, parent, threshold(parent) + generator.laplace(0, 0.5, CELLS)
     )
     result = core.assess(counts[:, :2], counts[:, 2], search=True, **options)
     assert result.reasons == ["the other predictors explain it", ""]

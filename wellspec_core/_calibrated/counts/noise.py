@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import BSpline
-from scipy.special import ndtr
+from scipy.special import digamma, gammaln, ndtr
 
 from wellspec_core._calibrated.counts.kernels import WIDTH, noise_quantiles
 from wellspec_core._checks import Array
@@ -32,6 +32,11 @@ _SHAPE_CHANGES = np.column_stack([np.cos(0.9 * _GRID), np.sin(1.5 * _GRID), np.c
 SPLINE_TERMS = _SPLINES.shape[1]
 SPLINE_COLUMNS = slice(2, 2 + SPLINE_TERMS)
 SHAPE_COLUMNS = np.arange(2 + SPLINE_TERMS, WIDTH)
+
+
+def _central_rate(counts: Array) -> Array:
+    """The rate about whose log a count's likelihood is centred, so that counts of any size can share one shape."""
+    return np.exp(digamma(np.maximum(counts, 1)))
 
 
 def hidden_moments(counts: Array, mean: Array, mean_square: Array) -> tuple[float, float]:
@@ -72,6 +77,11 @@ class CountedGene:
         return np.log((self.counts + _PSEUDO_COUNT) / self.expected).astype(np.float32)
 
     @cached_property
+    def position(self) -> Array:
+        """Like `observed`, but where the count's likelihood is centred. The tables measure residuals from it."""
+        return np.log(_central_rate(self.counts) / self.expected).astype(np.float32)
+
+    @cached_property
     def reliability(self) -> float:
         """The share of a typical cell's variation in this gene that is not counting noise."""
         _, variance = hidden_moments(self.counts, self.expected, self.expected**2)
@@ -95,12 +105,14 @@ class NoiseGrid:
         half_points = len(_GRID) // 2
         half_residuals = half_points + int(_COUNTING_RANGE / self.step)
         reach = half_points + half_residuals
-        # The log rate less the log count, from the top residual's lowest noise to the bottom one's highest.
+        # The log rate less the count's position, from the top residual's lowest noise to the bottom one's highest.
         gaps = np.arange(-reach, reach + 1) * self.step
         count = typical_counts[:, None]
-        log_poisson = count * gaps - (count + _PSEUDO_COUNT) * np.expm1(np.minimum(gaps, 20))
-        as_density = np.sqrt((count + _PSEUDO_COUNT) / (2 * np.pi))
-        self._counting = (as_density * np.exp(np.maximum(log_poisson, -40))).astype(np.float32)
+        log_poisson = count * gaps - _central_rate(count) * np.expm1(np.minimum(gaps, 20))
+        # Each row integrates to exactly 1, or fits whose grids cap the counts differently could not be compared.
+        positive = np.maximum(count, 1)
+        log_area = gammaln(positive) + _central_rate(count) - positive * digamma(positive)
+        self._counting = np.exp(np.maximum(log_poisson - log_area, -40)).astype(np.float32)
         windows = sliding_window_view(self._counting, len(_GRID), axis=1)[:, ::-1]
         self._windows = np.ascontiguousarray(windows)
 
@@ -138,6 +150,6 @@ class NoiseGrid:
         deep = (self._counts > self._deepest) | beyond_grid
         variance = 1 / self._counts[deep, None]
         slopes = np.gradient(self.log_density(coefficients), self.step)
-        pull = np.interp(residuals[deep], _GRID * self.spread, slopes) - 1
+        pull = np.interp(residuals[deep], _GRID * self.spread, slopes)
         quantiles[deep] = residuals[deep] + variance * pull + np.sqrt(variance) * normal_scores[deep]
         return quantiles

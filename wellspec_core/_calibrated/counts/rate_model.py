@@ -150,7 +150,7 @@ class RateFit:
 
     def _average(self, table: Array, means: Array, per_node: Array) -> tuple[Array, Array, Array]:
         grid = self._grid
-        return average_table(table, grid.step, grid.classes, self.gene.observed, means, self.nodes.weights, per_node)
+        return average_table(table, grid.step, grid.classes, self.gene.position, means, self.nodes.weights, per_node)
 
     def _at(self, parameters: Array) -> _Point:
         means = self._means(parameters)
@@ -192,5 +192,5 @@ class RateFit:
     def log_rates(self, normal_scores: Array) -> Array:
         """This gene's hidden log rate at each node: the quantile, given its count, that has that normal score."""
         means = self._point.means
-        residuals = self.gene.observed[:, None] - means
+        residuals = self.gene.position[:, None] - means
         return means + self._grid.quantiles(self.parameters[:SPLINE_TERMS], residuals, normal_scores)

@@ -16,7 +16,11 @@ from wellspec_core._checks import Array
 from wellspec_core._random import random_stream
 from wellspec_core._regression.splines import interaction_columns
 
-_NODES_FOR_ONE = 9  # Gauss-Hermite
+# One predictor's nodes are evenly spaced normal scores. Where its count says little of its rate they must lie close, or
+# a steep curve would step over the target's noise, and the true direction would seem to fit worse than the reverse.
+_NODES_FOR_PRECISE, _NODES_FOR_NOISY = 9, 21
+_PRECISE_RELIABILITY = 0.8
+_WIDEST_SCORE = 3.2
 _NODES_FOR_SEVERAL = 16  # a Latin hypercube
 _ORDERS = 512  # of the hypercube's levels, which the cells share at random
 _FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it only keeps collinear ones apart
@@ -26,6 +30,9 @@ _FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it o
 _MODEL_ERROR, _COUNTING_ERROR, _JOINT_COUNTING_ERROR = 3e-5, 5e-5, 5e-4
 # Two fits of equally good models still differ by about this much in log likelihood, which Vuong's variance leaves out.
 _FITTING_NOISE = 2.0
+# A noisy cause's law is fitted from its own counts alone, which costs that direction some log likelihood: up to this much
+# per unit of the gap in reliability. So the direction from the more reliable gene must win by that much more.
+_RELIABLE_CAUSE_HANDICAP = 8.0
 
 
 class ModelTests:
@@ -121,7 +128,9 @@ class CountModels:
             scores = self._scattered_scores(first)
             weights = np.full(scores.shape, 1 / _NODES_FOR_SEVERAL, np.float32)
         else:
-            points, masses = np.polynomial.hermite_e.hermegauss(_NODES_FOR_ONE)
+            is_precise = self._genes[first].reliability >= _PRECISE_RELIABILITY
+            points = np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _NODES_FOR_PRECISE if is_precise else _NODES_FOR_NOISY)
+            masses = np.exp(-(points**2) / 2)
             scores = np.tile(points.astype(np.float32), (self._cells, 1))
             weights = np.tile((masses / masses.sum()).astype(np.float32), (self._cells, 1))
         fit = self.alone(first)
@@ -161,4 +170,8 @@ class CountModels:
         forward = self.alone(cause).log_likelihoods + self.model(effect, [cause]).fit.log_likelihoods
         reverse = self.alone(effect).log_likelihoods + self.model(cause, [effect]).fit.log_likelihoods
         differences = (forward - reverse).astype(np.float64)
-        return float(differences.sum() / np.hypot(differences.std() * np.sqrt(self._cells), _FITTING_NOISE))
+        gap = self._genes[cause].reliability - self._genes[effect].reliability
+        lead = differences.sum()
+        if lead * gap > 0:
+            lead = np.sign(lead) * max(abs(lead) - _RELIABLE_CAUSE_HANDICAP * abs(gap), 0)
+        return float(lead / np.hypot(differences.std() * np.sqrt(self._cells), _FITTING_NOISE))

@@ -14,6 +14,7 @@ from wellspec_core._method import FitOptions
 from wellspec_core._reasons import Reason, ReasonCode
 
 _MOST_IN_A_MODEL = 4  # more predictors than this would need more nodes
+_DECIDED_P = 0.01  # fixed, so that `alpha_tilde` changes no fit
 _CLEARLY_A_CHILD = -2  # Vuong's score
 
 
@@ -88,3 +89,18 @@ def judge_counts(models: CountModels, target: int, predictors: list[int], cells:
                 search.in_model(gene, parents, 2) if passes_together else replace(alone[gene], subsets_tried=2)
             )
     return Outcome(search.global_log_p(strongest), tests, search.limits)
+
+
+def with_second_opinions(
+    outcome: Outcome, models: CountModels, target: int, cells: int, options: FitOptions
+) -> Outcome:
+    """Where the test on log counts passes an edge in both directions, let the pair's likelihoods choose."""
+    search = _Search(models, target, half_samples(cells, options))
+    tests = dict(outcome.tests)
+    for predictor, first in outcome.tests.items():
+        if first.model_log_p > SEARCH_LOG_LEVEL and first.direction_p > _DECIDED_P:
+            second = search.in_model(predictor, [predictor], subsets_tried=2)
+            is_sound = predictor not in search.limits and second.model_log_p > SEARCH_LOG_LEVEL
+            if is_sound and second.direction_p < first.direction_p:
+                tests[predictor] = second
+    return replace(outcome, tests=tests)
