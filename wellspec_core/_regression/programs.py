@@ -68,7 +68,7 @@ def _varimax(loadings: Array) -> Array:
 def program_weights(correlations: Array, cells: int, count: int | None = None) -> Array:
     """Find the programs among genes with these correlations over that many cells.
 
-    By default they are the principal components down to the last that many genes follow; `count` takes that many instead.
+    They are the principal components down to the last that many genes follow, or else the first `count`.
 
     Returns
     -------

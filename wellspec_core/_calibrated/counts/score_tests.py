@@ -30,8 +30,8 @@ _FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it o
 _MODEL_ERROR, _COUNTING_ERROR, _JOINT_COUNTING_ERROR = 3e-5, 5e-5, 5e-4
 # Two fits of equally good models still differ by about this much in log likelihood, which Vuong's variance leaves out.
 _FITTING_NOISE = 2.0
-# A noisy cause's law is fitted from its own counts alone, which costs that direction some log likelihood: up to this much
-# per unit of the gap in reliability. So the direction from the more reliable gene must win by that much more.
+# A noisy cause's law is fitted from its own counts alone, which costs that direction some log likelihood: up to this
+# much per unit of the gap in reliability. So the direction from the more reliable gene must win by that much more.
 _RELIABLE_CAUSE_HANDICAP = 8.0
 
 
