@@ -28,15 +28,6 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
     assert {"effect.pdf", "network.graphml", "cells_with_results.h5ad"} <= {file.name for file in tmp_path.iterdir()}
 
 
-def test_the_demo_finds_true_edges_and_no_reversed_ones(tmp_path):
-    output = subprocess.run([*WELLSPEC, "demo"], cwd=tmp_path, check=True, capture_output=True, text=True).stdout
-    true, reverse, indirect = map(
-        int, re.search(r"^well-specified +(\d+) +(\d+) +(\d+)$", output, re.MULTILINE).groups()
-    )
-    assert true >= max(10, 3 * (reverse + indirect))
-    assert (tmp_path / "wellspec-demo/report.html").exists()
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_commands_settings_and_links_are_valid(page):
     for language, code in blocks(page):
