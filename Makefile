@@ -10,7 +10,7 @@ $(BIN)/.installed: pyproject.toml
 
 .venv-bench/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install --quiet --editable . pyFOCI hyppo
+	.venv-bench/bin/pip install --quiet --editable . pyFOCI hyppo arboreto pyarrow
 	touch $@
 
 demo: $(BIN)/.installed
@@ -27,11 +27,13 @@ lint: $(BIN)/.installed
 
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.kernels
-	.venv-bench/bin/python -m benchmarks.screens paper
+	.venv-bench/bin/python -m benchmarks.screens paper calibrated
 
-calibration: $(BIN)/.installed
-	$(BIN)/python -m benchmarks.calibration
-	$(BIN)/python -m benchmarks.screens paper calibrated
+calibration: $(BIN)/.installed .venv-bench/.installed
+	$(BIN)/python -m benchmarks.programs
+	$(BIN)/python -m benchmarks.knockdowns
+	WELLSPEC_CALIBRATION_METHODS=calibrated $(BIN)/python -m benchmarks.calibration
+	.venv-bench/bin/python -m benchmarks.grnboost
 
 reference: $(BIN)/.installed
 	$(BIN)/python docs/make_reference.py > docs/reference.md

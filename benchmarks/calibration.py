@@ -1,8 +1,10 @@
 """How often each method is wrong, and whether it finds true edges.
 
 python -m benchmarks.calibration [SECTION ...]. Seed 0 was used to develop the method; these runs use another.
+WELLSPEC_CALIBRATION_METHODS=calibrated leaves out the paper's method, which is slow and never changes.
 """
 
+import os
 import sys
 from functools import partial
 
@@ -14,13 +16,14 @@ from scipy import stats
 import wellspec
 import wellspec_core as core
 from benchmarks.common import DATA, SEED, each, local_client, show
+from wellspec._results.scorecard import in_order_of_merit
 from wellspec._simulation.simulator import true_relation
 from wellspec_core import Covariates
 from wellspec_core._random import random_stream
 from wellspec_core.studies import ADDITIVE_TRUTH, additive_study, chain
 
-FILES = {"RPE1": "replogle_rpe1_10genes", "TAP-seq": "schraivogel_tapseq", "Sachs": "sachs_2005"}
-METHODS = ("paper", "calibrated")
+FILES = {"RPE1": "replogle_rpe1_10genes", "TAP-seq": "schraivogel_tapseq"}
+METHODS = os.environ.get("WELLSPEC_CALIBRATION_METHODS", "paper,calibrated").split(",")
 OPTIONS = core.FitOptions(core.as_noise_model("additive"), regressor=None, splits=1, seed=SEED)
 
 
@@ -61,7 +64,7 @@ def shuffled_tests(trial):
         expression = core.Expression(names, covariates, is_counts=True, totals=None, seed=trial)
         sample = core.Sample(chosen[:, :-1].astype(float), chosen[:, -1].astype(float), expression)
         found = {"calibrated": core.METHODS["calibrated"].global_p(sample, OPTIONS)}
-        if at == trial % 4:
+        if at == trial % 4 and "paper" in METHODS:
             normalised = np.log1p(chosen / depth[:, None] * np.median(depth))
             found["paper"] = core.assess(normalised[:, :-1], normalised[:, -1]).p_value
         results.append(found)
@@ -89,6 +92,8 @@ def additive(client):
         ("paper", 1000, 6),
         ("paper", 10_000, 4),
     ):
+        if method not in METHODS:
+            continue
         p, passes = zip(
             *(r for rs in each(client, partial(additive_setup, method, n), range(setups)) for r in rs), strict=True
         )
@@ -165,13 +170,9 @@ def rankings(client, adata, **options):
     pairs = (
         pairs.stack().rename("strength").reset_index().query("predictor != target").sample(frac=1, random_state=SEED)
     )
-    paper = edges["paper"].assign(strength=edges["paper"]["effect"].abs())
-    return edges, {
-        "calibrated": edges["calibrated"].sort_values("rank"),
-        "paper": paper.sort_values(["verdict", "strength"], ascending=False),
-        "correlation": pairs.sort_values("strength", ascending=False, kind="stable"),
-        "random": pairs,
-    }
+    ranked = {method: in_order_of_merit(table) for method, table in edges.items()}
+    ranked["correlation"] = pairs.sort_values("strength", ascending=False, kind="stable")
+    return edges, ranked | {"random": pairs}
 
 
 def log_values(adata):
@@ -199,32 +200,12 @@ def simulated(client):
     show("Direct edges in the right direction, 50 simulated genes and 5,000 controls", rows)
 
 
-def knockdowns(client):
-    """All rankings are judged by one test, plain Mann-Whitney, on pairs in which both genes have a knockdown."""
-    rows = []
-    for name in FILES:
-        adata = real(name)
-        values, labels = log_values(adata), adata.obs["perturbation"]
-        edges, ranked = rankings(client, adata)
-        print(name, {method: own["verdict"].value_counts().to_dict() for method, own in edges.items()}, flush=True)
-
-        def moves(cause, effect, values=values, labels=labels, controls=is_control(adata)):  # noqa: B008
-            return core.mann_whitney(values.loc[labels == cause, effect], values.loc[controls, effect]) <= 0.01
-
-        for ranking, pairs in ranked.items():
-            top = pairs[pairs["predictor"].isin(labels) & pairs["target"].isin(labels)].head(10)
-            found = [(moves(a, b), moves(b, a)) for a, b in zip(top["predictor"], top["target"], strict=True)]
-            counts = {"forward": sum(f for f, _ in found), "forward only": sum(f and not r for f, r in found)}
-            rows.append({"data": name, "ranking": ranking, "top edges": len(found)} | counts)
-    show("The top ten edges that can be tested in both directions, against the knockdowns at p <= 0.01", rows)
-
-
-SECTIONS = {f.__name__: f for f in (shuffle, additive, limits, chains, stability, simulated, knockdowns)}
+SECTIONS = {f.__name__: f for f in (shuffle, additive, limits, chains, stability, simulated)}
 
 if __name__ == "__main__":
     with local_client() as shared:
         for section in sys.argv[1:] or SECTIONS:
-            if section in ("shuffle", "stability", "knockdowns") and not DATA.exists():
+            if section in ("shuffle", "stability") and not DATA.exists():
                 print(f"\n{section}: skipped, as the public data sets are not in {DATA}")
             else:
                 SECTIONS[section](shared)

@@ -12,8 +12,13 @@ import wellspec
 from benchmarks.common import DATA, SEED, local_client, share, show
 from wellspec._results.scorecard import scorecard_table
 
-REAL = {"Papalexi": "papalexi_2021", "TAP-seq": "schraivogel_tapseq", "RPE1": "replogle_rpe1_10genes"}
-SIZES = {"realistic": True, "genes": 200, "controls": 10_000, "cells_per_knockdown": 150, "true_edges": 100}
+REAL = {
+    "Papalexi": "papalexi_2021",
+    "TAP-seq": "schraivogel_tapseq",
+    "RPE1": "replogle_rpe1_10genes",
+    "Sachs": "sachs_2005",
+}
+SIZES = {"realistic": True, "genes": 160, "controls": 10_000, "cells_per_knockdown": 150, "true_edges": 80}
 
 
 def with_truth(edges, adata):
@@ -52,7 +57,7 @@ def simulated(client):
     print(edges.loc[~edges["moves"], "knockdown_reason"].value_counts().to_string())
     print(result.summary["sham_check"])
 
-    shallow = wellspec.simulate(**SIZES | {"genes": 101}, count_range=(0.3, 0.3), seed=SEED)
+    shallow = wellspec.simulate(**SIZES | {"genes": 81}, count_range=(0.3, 0.3), seed=SEED)
     shallow_result = wellspec.screen(shallow, client=client, null_check=False)
     rows = [{"counts": "3 to 30"} | coverage(result, adata), {"counts": "0.3"} | coverage(shallow_result, shallow)]
     show("95% intervals of the log2 fold change that cover the truth", rows)

@@ -4,6 +4,7 @@ python -m benchmarks.programs [verdicts] [other-shapes] [programs-only] [true-mo
 """
 
 import sys
+import time
 from functools import partial
 
 import anndata
@@ -55,12 +56,7 @@ def verdicts(client, shapes=SHAPES):
     for counts in (3, 30), (50, 300):
         adata = simulated(counts, shapes=shapes)
         result = screened(client, adata)
-        seconds = {
-            "select, s an edge": result.summary["seconds"]["select"] * len(client.nthreads()) / len(result.edges)
-        }
-        rows.append(
-            {"counts": counts, "programs": len(result.summary["programs"])} | scored(adata, result.edges) | seconds
-        )
+        rows.append({"counts": counts, "programs": len(result.summary["programs"])} | scored(adata, result.edges))
     show(f"Verdicts with programs, on {'the usual' if shapes is SHAPES else 'other'} shapes of effect", rows)
 
 
@@ -150,16 +146,24 @@ def pair_verdicts(counts, trial):
         generator.poisson(mean * np.exp(0.45 * stats.zscore(v) - 0.1))
         for mean, v in zip(counts, (cause, effect), strict=True)
     )
-    results = [core.assess(a, b, method="calibrated", counts=True, splits=1) for a, b in ((x, y), (y, x))]
-    return [result.verdicts[0] for result in results]
+    began = time.process_time()
+    options = {"method": "calibrated", "counts": True, "search": True}
+    forward, reverse = (core.assess(a, b, **options).verdicts[0] for a, b in ((x, y), (y, x)))
+    return forward, reverse, (time.process_time() - began) / 2
 
 
 def reach(client):
     rows = []
     for counts in (1, 1), (2, 2), (3, 3), (10, 10), (2, 100), (100, 2), (35, 35), (55, 55):
-        true, reverse = np.transpose(each(client, partial(pair_verdicts, counts), range(18)))
+        true, reverse, seconds = map(
+            np.array, zip(*each(client, partial(pair_verdicts, counts), range(18)), strict=True)
+        )
         calls = {"called": (true == "well_specified").sum(), "rejected": (true == "not_well_specified").sum()}
-        rows.append({"counts of cause and effect": counts} | calls | {"reversed": (reverse == "well_specified").sum()})
+        rows.append(
+            {"counts of cause and effect": counts}
+            | calls
+            | {"reversed": (reverse == "well_specified").sum(), "s an edge": np.median(seconds)}
+        )
     show("Of 18 true edges between two genes", pd.DataFrame(rows))
 
 

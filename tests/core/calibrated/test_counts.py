@@ -111,7 +111,8 @@ def test_a_grandparent_is_explained_by_the_parent_despite_its_counting_noise():
         generator, (30, 6, 20), grandparent, parent, threshold(parent) + generator.laplace(0, 0.5, CELLS)
     )
     result = core.assess(counts[:, :2], counts[:, 2], search=True, **options)
-    assert result.reasons == ["the other predictors explain it", ""]
+    assert [reason == "the other predictors explain it" for reason in result.reasons] == [True, False]
+    assert result.support[1] > 2 * result.support[0]
 
 
 def test_counts_that_show_nothing_are_not_fitted():
