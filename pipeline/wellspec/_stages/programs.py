@@ -159,7 +159,7 @@ def _score_blocks(raw: Matrix, shared: Shared[_Scoring], activities: Matrix, pie
         first, stop = activities.bounds(piece)
         values = raw.read((first, stop), (0, raw.shape[1]))[:, scoring.columns]
         logs = log_scale(values, is_counts=scoring.is_counts)
-        typical = np.median(logs, axis=0)
+        typical = np.nan_to_num(np.median(logs, axis=0), posinf=0)
         # A knockdown's own gene says nothing of the program, and neither does a value that is missing.
         is_mute = (scoring.own_gene[first:stop, None] == scoring.columns) | np.isinf(logs)
         logs = np.clip(np.where(is_mute, typical, logs), typical - scoring.reaches, typical + scoring.reaches)
