@@ -10,7 +10,7 @@ from wellspec_core._regression.covariates import Covariates
 # A direction shows in the pair's third and higher moments, whose information is about the cells times the product of
 # the two reliabilities to this power. docs/validation.md measures what the limit leaves out.
 _RELIABILITY_POWER = 1.5
-_LEAST_INFORMATION = 100
+_LEAST_INFORMATION = 300
 
 
 def reliability_of(counts: Array, covariates: Covariates) -> float:
