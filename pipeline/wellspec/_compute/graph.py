@@ -5,11 +5,12 @@ from __future__ import annotations
 import errno
 import math
 import queue
+import shutil
 import tempfile
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -22,6 +23,7 @@ from wellspec._compute.tasks import Failure, Failures, Outcome, Task, compute_pi
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import Folder, claim
 from wellspec._storage.nodes import DamagedCache, Matrix, Records
+from wellspec._storage.store import Store
 from wellspec.errors import RunError, one_line
 
 if TYPE_CHECKING:
@@ -37,6 +39,8 @@ _MOST_REPAIRS = 3
 _POLL_SECONDS = 0.5
 #: A finished task's answer is a few bytes, so one that takes longer has been lost with its worker.
 _ANSWER_TIMEOUT_SECONDS = 2
+#: A write that failed gives back its room, which for a piece of a matrix is up to 64 MB.
+_FULL_DISK_BYTES = 2**26
 _SCHEDULER_GONE = "The Dask scheduler went away; run the same command to resume."
 
 _Record = TypeVar("_Record")
@@ -227,8 +231,17 @@ class Runner:
         return self._cause_by_dead_worker[address]
 
 
+def _folder_on_full_disk(out: Path) -> Path | None:
+    """The run's folder or its cache, which may be a link to another disk, if its disk has next to no room."""
+    for folder in (out, Store(out).path.resolve()):
+        with suppress(OSError):
+            if shutil.disk_usage(folder).free < _FULL_DISK_BYTES:
+                return folder
+    return None
+
+
 def _explain_os_error(error: OSError, out: Path) -> RunError:
-    """A failed read or write as a sentence, which blames a path only if the system named it."""
+    """A failed read or write as a sentence, which blames a path only if it is known to have failed."""
     resume = "run the same command to resume"
     if error.errno is None and error.filename is None:
         # The system always gives a number. Dask's errors for a lost connection have none.
@@ -236,10 +249,16 @@ def _explain_os_error(error: OSError, out: Path) -> RunError:
     if error.errno not in (errno.ENOSPC, errno.EDQUOT):
         return RunError(f"A file could not be read or written ({error}); fix that and {resume}.")
     what = "disk" if error.errno == errno.ENOSPC else "quota"
-    if error.filename is None:
-        places = f"{out}, your home folder and {tempfile.gettempdir()}"
-        return RunError(f"A {what} is full, and the system did not say which; check {places}, and {resume}.")
-    return RunError(f"The {what} that holds {error.filename} is full; free some space and {resume}.")
+    # A failed write names no file, unlike a failed open.
+    path = error.filename
+    if path is None and error.errno == errno.ENOSPC:
+        path = _folder_on_full_disk(out)
+    if path is None:
+        places = f"{out}, your home folder or {tempfile.gettempdir()}"
+        return RunError(
+            f"A {what} is full, and the system did not say which; free some space in {places}, and {resume}."
+        )
+    return RunError(f"The {what} that holds {path} is full; free some space and {resume}.")
 
 
 @contextmanager

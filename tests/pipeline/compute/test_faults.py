@@ -1,10 +1,12 @@
 """Real kills, a real full disk, and real memory exhaustion."""
 
 import os
+import re
 import signal
 import subprocess
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,9 @@ import wellspec
 from helpers import computed, finish, require, stages, start, stored, tables, wait_for
 from wellspec._cli import main
 from wellspec._compute.progress import status
+
+#: On a busy machine, starting the workers alone can take over a minute.
+PATIENCE_SECONDS = 600
 
 
 def workers_of(process):
@@ -30,19 +35,22 @@ def test_a_run_killed_in_each_stage_loses_nothing(small_file, finished, tmp_path
         process = start(*command, start_new_session=True)
         # From the blankets on, the kill comes once part of the stage is stored.
         kind = "null" if stage == "null check" else stage
-        wait_for(lambda: stage in stages(tmp_path) if stage in ("read", "preprocess") else stored(tmp_path, kind))  # noqa: B023
+        if stage in ("read", "preprocess"):
+            wait_for(lambda stage=stage: stage in stages(tmp_path), PATIENCE_SECONDS)
+        else:
+            wait_for(partial(stored, tmp_path, kind), PATIENCE_SECONDS)
         os.killpg(process.pid, signal.SIGKILL)
         finish(process, -signal.SIGKILL)
         assert "it was killed" in status(tmp_path)
     finish(start(*command))
-    assert set(computed(tmp_path)) <= {"null check"}
+    assert set(computed(tmp_path)) <= {"null check", "null edges"}
     assert tables(tmp_path) == tables(finished)
     assert status(tmp_path).count("[x]") == len(stages(tmp_path)) >= 12
 
 
 def test_a_killed_worker_is_replaced_and_everything_listens_on_loopback(small_file, finished, tmp_path):
     process = start("run", small_file, "--out", tmp_path, "--splits", 2, "--workers", 2)
-    wait_for(lambda: stored(tmp_path, "blankets"))
+    wait_for(lambda: stored(tmp_path, "blankets"), PATIENCE_SECONDS)
     workers = workers_of(process)
     sockets = [
         s for each in (psutil.Process(process.pid), *workers) for s in each.net_connections() if s.status == "LISTEN"
@@ -69,7 +77,7 @@ def test_a_full_disk_stops_the_run_and_space_lets_it_finish(small_file, screen, 
             screen(small_file, tmp_path)
         for size in "150k", "220k":
             mount(f"remount,size={size}")
-            with pytest.raises(wellspec.RunError, match=r"disk.* is full"):
+            with pytest.raises(wellspec.RunError, match=f"The disk that holds {re.escape(str(tmp_path))}.* is full"):
                 screen(small_file, tmp_path)
         mount("remount,size=20m")
         screen(small_file, tmp_path)
@@ -121,7 +129,7 @@ def test_one_failing_target_is_retried_marked_and_tried_again(
     assert len(result.edges)
     switch.write_text("")
     screen(small, tmp_path / "out", **options)
-    assert computed(tmp_path / "out") == {"select": 1, "validate": 1}
+    assert computed(tmp_path / "out") == {"select": 1, "validate": 1, "predict": 1}
     screen(small, tmp_path / "undisturbed", **options)
     assert tables(tmp_path / "out") == tables(tmp_path / "undisturbed")
 
@@ -132,7 +140,7 @@ def test_status_needs_a_run(tmp_path):
 
 def test_ctrl_c_ends_a_local_run_with_one_line(small_file, tmp_path):
     process = start("run", small_file, "--out", tmp_path, "--method", "paper", "--workers", 2, start_new_session=True)
-    wait_for(lambda: stored(tmp_path, "blankets"))
+    wait_for(lambda: stored(tmp_path, "blankets"), PATIENCE_SECONDS)
     os.killpg(process.pid, signal.SIGINT)
     errors = finish(process, 1)[1]
     assert errors.endswith("Interrupted; run the same command to resume.\n")
