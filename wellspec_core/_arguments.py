@@ -27,7 +27,17 @@ def named(options: Mapping[str, _T], name: str, what: str) -> _T:
 
 
 def as_regressor(regressor: Any, default: _T) -> Regressor | _T:
-    """A regressor from a name, an instance or a scikit-learn style estimator."""
+    """A regressor from a name, an instance or a scikit-learn style estimator.
+
+    Returns
+    -------
+    A `Regressor`, or `default` if `regressor` is None.
+
+    Examples
+    --------
+    >>> isinstance(wellspec_core.as_regressor("splines", None), wellspec_core.AdditiveSplines)
+    True
+    """
     if regressor is None:
         return default
     if isinstance(regressor, str):
@@ -38,7 +48,17 @@ def as_regressor(regressor: Any, default: _T) -> Regressor | _T:
 
 
 def as_noise_model(model: str, g: str | Callable[[Array], Array] | None = None) -> NoiseModel:
-    """A noise model by name, with `g` in place of its own transform of the residuals."""
+    """A noise model by name, with `g` in place of its own transform of the residuals.
+
+    Returns
+    -------
+    The `model` of `FitOptions`, for "additive" or "location-scale".
+
+    Examples
+    --------
+    >>> wellspec_core.as_noise_model("location-scale").scaled
+    True
+    """
     chosen = named(NOISE_MODELS, model, "model")
     if g is None:
         return chosen

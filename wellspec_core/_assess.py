@@ -136,6 +136,18 @@ def assess(
         Location-scale: the share of residuals whose implied variance was not positive.
     evidence
         `evidence.decide(alpha, alpha_tilde)` gives the assessment at other levels with no new fit.
+
+    Examples
+    --------
+    A cause passes, and its effect does not pass for a cause.
+
+    >>> generator = np.random.default_rng(0)
+    >>> cause = generator.uniform(-2, 2, 1000)
+    >>> effect = np.tanh(2 * cause) + generator.uniform(-0.5, 0.5, 1000)
+    >>> wellspec_core.assess(cause, effect, method="calibrated", splits=1).verdicts.tolist()
+    ['well_specified']
+    >>> wellspec_core.assess(effect, cause, method="calibrated", splits=1).verdicts.tolist()
+    ['not_well_specified']
     """
     chosen = named(METHODS, method, "method")
     predictors, response = regression_inputs(x, y, LEAST_ROWS)

@@ -171,6 +171,17 @@ def fit_target(
     Returns
     -------
     An object with `assessment`, `predict`, `effect`, `effect_curve`, `counterfactual` and `outside_support`.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> x = generator.uniform(-2, 2, (1000, 1))
+    >>> y = x[:, 0] ** 2 + generator.uniform(-0.5, 0.5, 1000)
+    >>> fitted = wellspec_core.fit_target(x, y, method="calibrated")
+    >>> fitted.effect_curve(0, grid=[-1, 1.4]).mean.round().tolist()
+    [1.0, 2.0]
+    >>> print(fitted.counterfactual({0: 1.0}).values.mean().round())
+    1.0
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
     if assessment is None:

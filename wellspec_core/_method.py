@@ -80,5 +80,15 @@ class Method(ABC):
 
 
 def target_seed(seed: int, name: str) -> int:
-    """The seed of a target's splits and fits, which follows its name and not its position."""
+    """The seed of a target's splits and fits, which follows its name and not its position.
+
+    Returns
+    -------
+    The `seed` of that target's `FitOptions`.
+
+    Examples
+    --------
+    >>> wellspec_core.target_seed(0, "STAT1") == wellspec_core.target_seed(0, "JAK2")
+    False
+    """
     return derive_seed(seed, "target", name)

@@ -42,7 +42,19 @@ def _standardised(values: Array) -> Array:
 
 
 def additive_study(n: int, setup: int, seed: int = 0) -> tuple[Array, Array]:
-    """X1 to X5 and Y from X1 -> X2 -> X3 -> Y -> X4 and X1 -> Y. A set-up has the same functions at every `n`."""
+    """X1 to X5 and Y from X1 -> X2 -> X3 -> Y -> X4 and X1 -> Y. A set-up has the same functions at every `n`.
+
+    Returns
+    -------
+    The five predictors as columns, and the target.
+
+    Examples
+    --------
+    >>> from wellspec_core import studies
+    >>> x, y = studies.additive_study(100, setup=0)
+    >>> x.shape, y.shape
+    ((100, 5), (100,))
+    """
     design = random_stream(seed, "additive", setup)
     generator = random_stream(seed, "additive", setup, n)
     unit_noise: list[Callable[[int], Array]] = [
@@ -68,7 +80,19 @@ def additive_study(n: int, setup: int, seed: int = 0) -> tuple[Array, Array]:
 
 
 def location_scale_study(n: int, run: int, seed: int = 0) -> tuple[Array, Array, Array]:
-    """X1 and X2, Y, and the true standardised residual."""
+    """X1 and X2, Y, and the true standardised residual.
+
+    Returns
+    -------
+    The two predictors as columns, the target, and the residual.
+
+    Examples
+    --------
+    >>> from wellspec_core import studies
+    >>> x, y, residual = studies.location_scale_study(100, run=0)
+    >>> x.shape, y.shape, residual.shape
+    ((100, 2), (100,), (100,))
+    """
     generator = random_stream(seed, "location-scale", run, n)
     variances = np.array([[1.0], [0.5], [0.5]])
     hidden, noise1, noise2 = generator.standard_normal((3, n)) * np.sqrt(variances)
@@ -88,13 +112,35 @@ def location_scale_study(n: int, run: int, seed: int = 0) -> tuple[Array, Array,
 
 
 def average_misposition(true: Array, estimated: Array) -> float:
-    """The mean distance between the ranks of true and estimated residuals, as a share of their number."""
+    """The mean distance between the ranks of true and estimated residuals, as a share of their number.
+
+    Returns
+    -------
+    0 if the orders agree, and about a third if they are unrelated.
+
+    Examples
+    --------
+    >>> from wellspec_core import studies
+    >>> studies.average_misposition(np.array([1, 2, 3, 4]), np.array([2, 1, 3, 4]))
+    0.125
+    """
     distances = np.abs(rankdata(true, "min") - rankdata(estimated, "min"))
     return float(distances.mean() / len(true))
 
 
 def chain(n: int, *, nonlinear: bool = True, length: int = 6, seed: int = 0) -> Array:
-    """The two controls: a chain whose direction can be told from the data, and a linear Gaussian one that cannot."""
+    """The two controls: a chain whose direction can be told from the data, and a linear Gaussian one that cannot.
+
+    Returns
+    -------
+    A column for each variable, which is the cause of the next.
+
+    Examples
+    --------
+    >>> from wellspec_core import studies
+    >>> studies.chain(100, length=3).shape
+    (100, 3)
+    """
     generator = random_stream(seed, "chain")
     columns = [generator.standard_normal(n)]
     while len(columns) < length:

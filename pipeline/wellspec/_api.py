@@ -93,8 +93,12 @@ def screen(
 
     Returns
     -------
-    edges, targets, blankets
-        The three tables.
+    edges, targets, blankets, perturbations
+        The tables.
+    effects
+        AnnData of perturbations by screened genes, with log2 fold changes in `X`; None with no perturbed cells.
+    programs
+        AnnData of cells by shared programs, with their scores in `X`; None if there are none.
     summary
         The content of summary.json.
 
@@ -104,6 +108,14 @@ def screen(
         If the input or an option cannot be used.
     RunError
         If the cluster or the disk fails. Targets that fail raise nothing: their status is "failed".
+
+    Examples
+    --------
+    >>> cells = wellspec.simulate(genes=6, controls=600, cells_per_knockdown=30, median_count=150)
+    >>> small = wellspec.screen(cells, out="small", workers=1, null_check=False)
+    >>> small.perturbations["n_cells"].tolist()
+    [30, 30, 30, 30, 30, 30]
+    >>> to_follow_up = small.edges.query("verdict == 'well_specified'").sort_values("rank")
     """
     arguments = dict(locals())
     options = {name: arguments[name] for name in Settings.model_fields if arguments[name] is not DEFAULT}

@@ -17,12 +17,37 @@ _GAP_QUANTILE = 0.05
 
 
 def log_scale(values: Array, *, is_counts: bool) -> Array:
-    """The logs of counts. Normalised values stay as they are."""
+    """The logs of counts. Normalised values stay as they are.
+
+    Returns
+    -------
+    log(count + 0.5), or `values` itself.
+
+    Examples
+    --------
+    >>> wellspec_core.log_scale(np.array([0, 10]), is_counts=True).round(2).tolist()
+    [-0.69, 2.35]
+    """
     return np.log(values + _PSEUDO_COUNT) if is_counts else values
 
 
 def adjusted_expression(values: Array, covariates: Covariates, *, is_counts: bool) -> Array:
-    """The controls' log counts, or normalised values, less their trends in the covariates."""
+    """The controls' log counts, or normalised values, less their trends in the covariates.
+
+    Returns
+    -------
+    An array of the shape of `values`, which has a row per cell. Each gene keeps its mean.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> depth = generator.uniform(1000, 5000, 500)
+    >>> counts = generator.poisson(depth / 100)
+    >>> covariates = wellspec_core.Covariates.of(depth=depth)
+    >>> adjusted = wellspec_core.adjusted_expression(counts, covariates, is_counts=True)
+    >>> print(abs(np.corrcoef(adjusted, depth)[0, 1]) < 0.01)
+    True
+    """
     return covariates.trends.removed_from(log_scale(values, is_counts=is_counts))
 
 

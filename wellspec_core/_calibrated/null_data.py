@@ -40,6 +40,17 @@ def without_edges(sample: Sample, generator: np.random.Generator) -> Sample:
     Returns
     -------
     A sample like the given one, in which every edge that is called is false.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> rate = generator.lognormal(3, 0.5, 1000)
+    >>> x, y = generator.poisson(rate, (2, 1000)).astype(float)
+    >>> covariates = wellspec_core.Covariates.none(1000)
+    >>> expression = wellspec_core.Expression(["x", "y"], covariates, is_counts=True, totals=None, seed=0)
+    >>> redrawn = wellspec_core.without_edges(wellspec_core.Sample(x[:, None], y, expression), generator)
+    >>> print(np.corrcoef(x, y)[0, 1] > 0.7, abs(np.corrcoef(redrawn.x[:, 0], redrawn.y)[0, 1]) < 0.15)
+    True True
     """
     expression = sample.expression
     if expression is None:

@@ -62,6 +62,13 @@ def codec(y: ArrayLike, z: ArrayLike, x: ArrayLike | None = None, *, seed: int =
     Returns
     -------
     The coefficient T(y, z | x).
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> z = generator.uniform(-1, 1, 1000)
+    >>> print(round(wellspec_core.codec(z**2, z), 1))
+    1.0
     """
     response = as_vector(y, "y")
     added = as_matrix(z, "z")

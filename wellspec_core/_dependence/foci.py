@@ -172,6 +172,13 @@ def foci(y: ArrayLike, x: ArrayLike, *, seed: int = 0) -> FociResult:
         Column indices in the order chosen.
     scores
         The dependence coefficient after each choice.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> x = generator.normal(size=(500, 5))
+    >>> print(*sorted(wellspec_core.foci(x[:, 1] * x[:, 3] + x[:, 1], x).selected))
+    1 3
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
     return Candidates(np.ascontiguousarray(predictors.T), seed).select(response)
@@ -183,6 +190,14 @@ def markov_blankets(x: ArrayLike, *, seed: int = 0) -> list[FociResult]:
     Returns
     -------
     One result per column, with `selected` in the indices of `x`. A constant column selects nothing.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> cause, noise, unrelated = generator.normal(size=(3, 500))
+    >>> blankets = wellspec_core.markov_blankets(np.column_stack([cause, cause + noise / 4, unrelated]))
+    >>> print(blankets[0].selected[0], blankets[1].selected[0])
+    1 0
     """
     matrix = as_matrix(x, "x")
     check_rows(LEAST_ROWS, x=matrix)

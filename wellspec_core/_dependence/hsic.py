@@ -238,6 +238,13 @@ def hsic_test(
         From the gamma approximation.
     bandwidths
         Those used.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> x = generator.normal(size=300)
+    >>> print(wellspec_core.hsic_test(x, x**2).p_value < 0.001)
+    True
     """
     left = as_matrix(x, "x")
     right = as_matrix(y, "y")

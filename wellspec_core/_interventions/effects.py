@@ -40,7 +40,17 @@ class GeneEffects:
 
 
 def two_sided_p(z: Array) -> Array:
-    """The p-values of normal scores."""
+    """The p-values of normal scores.
+
+    Returns
+    -------
+    A two-sided p-value for each; NaN for NaN.
+
+    Examples
+    --------
+    >>> wellspec_core.two_sided_p(np.array([0, -1.96])).round(2).tolist()
+    [1.0, 0.05]
+    """
     return 2 * special.ndtr(-np.abs(z.astype(np.float64)))
 
 

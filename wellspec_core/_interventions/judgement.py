@@ -54,7 +54,18 @@ class Judgement:
 
 
 def screen_direction(on_target_log2fc: Array, on_target_p: Array) -> int:
-    """UP if most of the perturbations that move their own gene raise it, and otherwise DOWN."""
+    """UP if most of the perturbations that move their own gene raise it, and otherwise DOWN.
+
+    Returns
+    -------
+    `UP` (1) or `DOWN` (-1).
+
+    Examples
+    --------
+    >>> log2fc, p_values = np.array([2.1, 1.7, -0.1]), np.array([1e-9, 1e-6, 0.4])
+    >>> wellspec_core.screen_direction(log2fc, p_values) == wellspec_core.UP
+    True
+    """
     moved = on_target_log2fc[on_target_p <= KNOCKDOWN_LEVEL]
     return UP if (moved > 0).sum() > (moved < 0).sum() else DOWN
 
@@ -67,7 +78,26 @@ def _share_of_tail_reached(tail: Tail, on_target: Change, direction: int) -> flo
 
 
 def judge_edge(tail: Tail, observed: Change, on_target: Change, cells: int, direction: int) -> Judgement:
-    """The prediction is a floor: a change may exceed it many times over, but should not fall short of it."""
+    """The prediction is a floor: a change may exceed it many times over, but should not fall short of it.
+
+    Returns
+    -------
+    verdict, reason
+        "confirmed", "contradicted" or "undecided", and a `KnockdownReason` unless it is confirmed.
+    predicted_log2fc
+        The change in the target that `observed` was held to.
+
+    Examples
+    --------
+    >>> tail = wellspec_core.Tail(target=-0.5, target_se=0.05, predictor=-1.0, outward_z=-2.0)
+    >>> on_target = wellspec_core.Change(log2fc=-2.0, se=0.1, p_value=1e-20)
+    >>> falls = wellspec_core.Change(log2fc=-0.9, se=0.1, p_value=1e-10)
+    >>> wellspec_core.judge_edge(tail, falls, on_target, 150, wellspec_core.DOWN).verdict
+    'confirmed'
+    >>> stays = wellspec_core.Change(log2fc=0.0, se=0.1, p_value=0.9)
+    >>> wellspec_core.judge_edge(tail, stays, on_target, 150, wellspec_core.DOWN).verdict
+    'contradicted'
+    """
     share = _share_of_tail_reached(tail, on_target, direction)
     predicted = share * tail.target
     sign = np.sign(predicted)

@@ -25,6 +25,11 @@ def mann_whitney(
     Returns
     -------
     The p-value; NaN if ranks cannot tell the groups apart because all values tie or no stratum holds both.
+
+    Examples
+    --------
+    >>> print(round(wellspec_core.mann_whitney([0, 1, 1, 2, 3], [4, 5, 5, 6, 8, 9]), 3))
+    0.008
     """
     knockdown_values = as_vector(knockdown, "knockdown")
     control_values = as_vector(controls, "controls")
@@ -69,6 +74,11 @@ def relative_bias(observed: ArrayLike, predicted: ArrayLike, controls: ArrayLike
     Returns
     -------
     The absolute relative bias; NaN where the controls' mean is not positive.
+
+    Examples
+    --------
+    >>> wellspec_core.relative_bias(observed=[1, 3], predicted=[2, 4], controls=[3, 5])
+    0.25
     """
     truth = as_vector(observed, "observed")
     estimate = as_vector(predicted, "predicted")

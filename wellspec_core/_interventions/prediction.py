@@ -74,7 +74,23 @@ def _tail(predictor: _Gene, target: _Gene, position: Array, position_of_one_less
 
 
 def predict_tails(x: Array, y: Array, covariates: Covariates, scale: ValueScale, name: str, seed: int) -> Tails:
-    """The target `y` at either end of the predictor `x`, called `name`, with no other gene held fixed."""
+    """The target `y` at either end of the predictor `x`, called `name`, with no other gene held fixed.
+
+    Returns
+    -------
+    low, high
+        A `Tail` for the fifth of the cells in which `x` is lowest, and one for the fifth in which it is highest.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> rate = generator.lognormal(3, 0.5, 1000)
+    >>> x, y = generator.poisson(rate, (2, 1000)).astype(float)
+    >>> covariates = wellspec_core.Covariates.none(1000)
+    >>> tails = wellspec_core.predict_tails(x, y, covariates, wellspec_core.ValueScale.COUNTS, "STAT1", 0)
+    >>> tails.low.target < 0 < tails.high.target
+    True
+    """
     predictor = _Gene(x, covariates, scale)
     target = _Gene(y, covariates, scale)
     draws = tie_draws(seed, name, "controls", len(x))

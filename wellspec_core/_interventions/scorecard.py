@@ -150,6 +150,21 @@ def false_omission_rate(
     """CausalBench's: the share of pairs with no path of up to three edges that show an effect at 0.05.
 
     `sources` and `genes` are the graph's nodes for the rows and columns of the p-values.
+
+    Returns
+    -------
+    The share, or None if every pair that is `testable` has such a path.
+
+    Examples
+    --------
+    The only edge is from gene 0 to gene 1, and the knockdown of gene 0 also moves one of the other two genes.
+
+    >>> from scipy import sparse
+    >>> adjacency = sparse.csr_matrix(([1], ([0], [1])), shape=(4, 4))
+    >>> p_values = np.array([[0.001, 0.001, 0.7]])
+    >>> testable = np.ones((1, 3), bool)
+    >>> wellspec_core.false_omission_rate(adjacency, np.array([0]), np.array([1, 2, 3]), p_values, testable)
+    0.5
     """
     adjacency = adjacency.astype(bool)
     omitted = with_effect = 0

@@ -14,6 +14,11 @@ def aggregate_p_values(p_values: ArrayLike) -> float:
     Returns
     -------
     A p-value that is valid whatever the dependence.
+
+    Examples
+    --------
+    >>> print(round(wellspec_core.aggregate_p_values([0.001] * 50), 3))
+    0.004
     """
     ordered = np.sort(as_vector(p_values, "p_values"))
     check_rows(1, p_values=ordered)

@@ -20,6 +20,11 @@ def proportion_test(counts: ArrayLike, n_fits: int) -> Array:
     Returns
     -------
     One-sided Fisher exact p-values; NaN for counts at or above the mean.
+
+    Examples
+    --------
+    >>> (wellspec_core.proportion_test([2, 45, 50], 50) < 0.01).tolist()
+    [True, False, False]
     """
     selected = as_vector(counts, "counts")
     check_rows(1, counts=selected)

@@ -51,6 +51,16 @@ def in_sample_foci(
         The indices of the falsified predictors, and a mask of the others.
     rows, residuals
         The rows tested and their residuals.
+
+    Examples
+    --------
+    The second predictor scales the noise, which an additive model cannot express.
+
+    >>> generator = np.random.default_rng(0)
+    >>> x = generator.uniform(-1, 1, (1000, 2))
+    >>> y = x[:, 0] + np.exp(2 * x[:, 1]) * generator.normal(size=1000)
+    >>> print(wellspec_core.in_sample_foci(x, y, regressor="splines").selected[0])
+    1
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
     check_varies(predictors, "x")
@@ -77,6 +87,16 @@ def single_split_foci(
     Returns
     -------
     The fields of `in_sample_foci`.
+
+    Examples
+    --------
+    The second predictor scales the noise, which an additive model cannot express.
+
+    >>> generator = np.random.default_rng(0)
+    >>> x = generator.uniform(-1, 1, (1000, 2))
+    >>> y = x[:, 0] + np.exp(2 * x[:, 1]) * generator.normal(size=1000)
+    >>> print(wellspec_core.single_split_foci(x, y, regressor="splines").selected[0])
+    1
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
     check_varies(predictors, "x")

@@ -17,12 +17,33 @@ def _standardised(values: Array) -> Array:
 
 
 def standard_scores(values: Array) -> Array:
-    """Each row clipped, with mean 0 and variance 1; all 0 if it is constant."""
+    """Each row clipped, with mean 0 and variance 1; all 0 if it is constant.
+
+    Returns
+    -------
+    An array of the same shape, as float32.
+
+    Examples
+    --------
+    >>> wellspec_core.standard_scores(np.array([[1.0, 3.0], [5.0, 5.0]])).tolist()
+    [[-1.0, 1.0], [0.0, 0.0]]
+    """
     return _standardised(np.clip(_standardised(values), -_CLIP, _CLIP)).astype(np.float32)
 
 
 def bends_of(scores: Array) -> Array:
-    """For each row of standard scores, a U-shaped function of it, with variance 1 and no straight trend."""
+    """For each row of standard scores, a U-shaped function of it, with variance 1 and no straight trend.
+
+    Returns
+    -------
+    An array of the same shape.
+
+    Examples
+    --------
+    >>> scores = wellspec_core.standard_scores(np.array([[1.0, 2, 3, 4, 5]]))
+    >>> np.sign(wellspec_core.bends_of(scores)).tolist()
+    [[1.0, -1.0, -1.0, -1.0, 1.0]]
+    """
     bends = np.square(np.tanh(scores))
     bends -= bends.mean(axis=1, keepdims=True)
     bends -= scores * (scores * bends).mean(axis=1, keepdims=True)

@@ -74,6 +74,14 @@ def program_weights(correlations: Array, cells: int, count: int | None = None) -
     -------
     Genes by programs, the strongest first. The genes' standard scores times these are the programs' scores, which are
     uncorrelated and have variance 1.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> program = generator.normal(size=(1000, 1))
+    >>> correlations = np.corrcoef(program + generator.normal(size=(1000, 30)), rowvar=False)
+    >>> wellspec_core.program_weights(correlations, 1000).shape
+    (30, 1)
     """
     genes = len(correlations)
     tried = min(_COMPONENTS_TRIED if count is None else count, genes - 1)
@@ -109,6 +117,15 @@ def score_reliabilities(correlations: Array, weights: Array) -> Array:
     Returns
     -------
     A number from 0 to 1 for each column of `program_weights`.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> program = generator.normal(size=(1000, 1))
+    >>> correlations = np.corrcoef(program + generator.normal(size=(1000, 30)), rowvar=False)
+    >>> weights = wellspec_core.program_weights(correlations, 1000)
+    >>> wellspec_core.score_reliabilities(correlations, weights).round(2).tolist()
+    [0.97]
     """
     return np.clip(1 - _noise_in_scores(correlations @ weights, weights), 0, 1)
 

@@ -86,6 +86,14 @@ def simulate(
     column. The plain one has `var["hidden_factor"]`, which is -1 for none. The realistic one has `obs["guide"]`;
     `var` columns `mean_count`, `program`, `knockdown_worked` and `knockdown_stresses`; and, from a knockdown's row to a
     gene's column, `varp["true_moves"]` and `varp["true_log2fc"]`.
+
+    Examples
+    --------
+    >>> adata = wellspec.simulate(realistic=True, genes=20, controls=500, knockdowns=5, cells_per_knockdown=40)
+    >>> adata.shape
+    (700, 20)
+    >>> adata.varp["true_edges"].nnz
+    5
     """
     sizes = _sizes(
         realistic,

@@ -19,6 +19,16 @@ def reliability_of(counts: Array, covariates: Covariates) -> float:
     Returns
     -------
     A number from 0 to 1.
+
+    Examples
+    --------
+    >>> generator = np.random.default_rng(0)
+    >>> covariates = wellspec_core.Covariates.none(5000)
+    >>> rate = generator.lognormal(0, 0.3, 5000)
+    >>> print(wellspec_core.reliability_of(generator.poisson(1 * rate).astype(float), covariates) < 0.2)
+    True
+    >>> print(wellspec_core.reliability_of(generator.poisson(100 * rate).astype(float), covariates) > 0.8)
+    True
     """
     return CountedGene.of(counts, covariates).reliability
 
@@ -29,6 +39,11 @@ def cells_needed(one: ArrayLike, other: ArrayLike) -> Array:
     Returns
     -------
     The number of cells; infinite if a gene is only counting noise.
+
+    Examples
+    --------
+    >>> print(round(wellspec_core.cells_needed(0.5, 0.5)))
+    800
     """
     with np.errstate(divide="ignore"):
         return _LEAST_INFORMATION / np.multiply(one, other) ** _RELIABILITY_POWER

@@ -1,0 +1,47 @@
+"""What the docstrings' examples may use without importing or making it."""
+
+import shutil
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import wellspec
+import wellspec_core
+
+# A script, which --doctest-modules would run by importing it.
+collect_ignore = ["tests/pipeline/compute/stand_in.py"]
+
+
+def example_cells():
+    """The smallest simulated screen that has programs, well-specified edges and knockdowns to check them."""
+    return wellspec.simulate(
+        realistic=True, genes=60, controls=1500, knockdowns=20, cells_per_knockdown=60, count_range=(30, 200), batches=2
+    )
+
+
+@pytest.fixture(scope="session")
+def example_folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("example")
+    wellspec.screen(example_cells(), out=folder, splits=1, null_check=False, workers=1)
+    return folder
+
+
+@pytest.fixture(autouse=True)
+def example_names(request):
+    """Each example runs in an empty folder. One that mentions `result` gets it, `adata`, and their run in `screen`."""
+    if not isinstance(request.node, pytest.DoctestItem):
+        yield
+        return
+    folder = request.getfixturevalue("tmp_path")
+    request.getfixturevalue("monkeypatch").chdir(folder)
+    matplotlib.use("Agg")
+    names = request.getfixturevalue("doctest_namespace")
+    names.clear()
+    names.update(np=np, wellspec=wellspec, wellspec_core=wellspec_core)
+    if any("result" in example.source for example in request.node.dtest.examples):
+        shutil.copytree(request.getfixturevalue("example_folder"), folder / "screen")
+        names.update(result=wellspec.load("screen"), adata=example_cells())
+    yield
+    pyplot.close("all")
