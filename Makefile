@@ -17,7 +17,7 @@ demo: $(BIN)/.installed
 	$(BIN)/wellspec demo --out runs/demo
 
 test: $(BIN)/.installed
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 lint: $(BIN)/.installed
 	$(BIN)/ruff check .

@@ -136,7 +136,9 @@ class Settings(BaseModel):
     null_check: bool = _option(True, "statistics", None, "Measure false alarms on shuffled controls.")
     table1: bool = _option(False, "statistics", None, "Also write table1.csv, laid out as the paper's Table 1.")
 
-    workers: int | None = _option(None, "computing", "N", "Local worker processes; by default one per core.", ge=1)
+    workers: int | None = _option(
+        None, "computing", "N", "Local worker processes; by default one per core, or as many as fit in memory.", ge=1
+    )
     scheduler: PathText | None = _option(None, "computing", "ADDRESS", "A Dask scheduler's address or file.")
     cluster: PathText | None = _option(None, "computing", "NAME|FILE", "slurm, pbs, sge, lsf or a settings file.")
     dashboard: bool = _option(False, "computing", None, "Serve Dask's dashboard on this machine's loopback.")

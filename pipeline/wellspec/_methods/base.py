@@ -108,6 +108,10 @@ class ScreenMethod(ABC):
         """The genes selected for the target."""
 
     @abstractmethod
+    def blanket_bytes(self, values: int, settings: Settings) -> float:
+        """What a worker holds while it finds blankets, for that many screened genes times controls."""
+
+    @abstractmethod
     def null_genes(self, controls: Controls) -> list[int]:
         """The genes that the null check draws from."""
 

@@ -35,6 +35,12 @@ _PROFILE_BYTES_IN_MEMORY = 4e8  # beyond this, a worker reads each target's cand
 _LEAST_NULL_GENES = 4  # a target and three predictors
 
 
+def _held_bytes(values: int) -> int:
+    """What a worker spends on holding that many profile values: nothing, if they are too many to hold."""
+    size = values * np.dtype(np.float32).itemsize
+    return size if size <= _PROFILE_BYTES_IN_MEMORY else 0
+
+
 class _BlanketSearch:
     """What a worker holds while it finds blankets."""
 
@@ -45,7 +51,7 @@ class _BlanketSearch:
         self._term_loadings = programs.term_loadings[:, : self._genes]
         self._search = StepwiseSearch(Programs(programs.scores, programs.reliabilities), self._genes, seed)
         self._held = None
-        if 4 * self._genes * controls.profiles.cells <= _PROFILE_BYTES_IN_MEMORY:
+        if _held_bytes(self._genes * controls.profiles.cells):
             self._held = np.empty((controls.profiles.genes, controls.profiles.cells), np.float32)
             for genes, tile in controls.profiles.tiles():
                 if genes.start >= self._genes:
@@ -96,6 +102,9 @@ class Calibrated(ScreenMethod):
     def blanket(self, controls: Controls, settings: Settings, seed: int, target: int) -> Blanket:
         search = once_per_worker(STAGE_SLOT, (controls, seed), lambda: _BlanketSearch(controls, seed))
         return search.blanket(target, settings.max_candidates)
+
+    def blanket_bytes(self, values: int, settings: Settings) -> float:
+        return _held_bytes(values)
 
     def null_genes(self, controls: Controls) -> list[int]:
         """Those that can get a verdict, since the test of the others decides nothing."""

@@ -12,6 +12,9 @@ from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod, use
 from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, StoredCells, once_per_worker
 from wellspec_core import METHODS, Array, Blanket, Candidates, Programs, Sample, Shortlister
 
+# FOCI holds each value, its scaled copy, its order and its neighbour. With a shortlist it holds the value alone.
+_BYTES_PER_VALUE, _BYTES_PER_SHORTLISTED_VALUE = 16, 4
+
 
 class Paper(ScreenMethod):
     core = METHODS["paper"]
@@ -60,6 +63,9 @@ class Paper(ScreenMethod):
             candidates = once_per_worker(STAGE_SLOT, key, lambda: Candidates(self._all_genes(stored), seed))
         result = candidates.blanket(int(np.searchsorted(among, target)))
         return Blanket(among[result.selected].tolist(), result.scores.tolist())
+
+    def blanket_bytes(self, values: int, settings: Settings) -> float:
+        return values * (_BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE)
 
     def null_genes(self, controls: Controls) -> list[int]:
         return list(range(controls.cells.matrix.shape[0]))

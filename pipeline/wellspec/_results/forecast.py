@@ -15,7 +15,6 @@ _START_SECONDS = 10
 _READ_SECONDS_PER_MILLION = 0.1
 _WORKER_BYTES = 0.7e9
 _BYTES_PER_CONTROL = 10_000
-_BYTES_PER_VALUE, _BYTES_PER_SHORTLISTED_VALUE = 16, 4
 
 
 def _sampled_controls(experiment: Experiment) -> tuple[Array, Array]:
@@ -39,8 +38,8 @@ def _screened_genes(experiment: Experiment, settings: Settings, sample: Array, l
 
 
 def _worker_bytes(controls: int, screened: int, settings: Settings) -> float:
-    per_value = _BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE
-    return _WORKER_BYTES + controls * (screened * per_value + _BYTES_PER_CONTROL)
+    for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(controls * screened, settings)
+    return _WORKER_BYTES + controls * _BYTES_PER_CONTROL + for_blankets
 
 
 def worker_memory(experiment: Experiment, settings: Settings) -> float:
