@@ -15,16 +15,31 @@ collect_ignore = ["tests/pipeline/compute/stand_in.py"]
 
 
 def example_cells():
-    """The smallest simulated screen that has programs, well-specified edges and knockdowns to check them."""
+    """Enough genes to find programs among, and enough counts for verdicts from few cells."""
     return wellspec.simulate(
-        realistic=True, genes=60, controls=1500, knockdowns=20, cells_per_knockdown=60, count_range=(30, 200), batches=2
+        realistic=True,
+        genes=120,
+        controls=1500,
+        knockdowns=30,
+        cells_per_knockdown=60,
+        count_range=(60, 300),
+        batches=2,
     )
+
+
+def example_run(folder):
+    """To be quick, only the knocked-down parents and their children are screened."""
+    cells = example_cells()
+    parents, children = cells.varp["true_edges"].nonzero()
+    is_knocked_down = cells.var_names[parents].isin(cells.obs["perturbation"])
+    genes = cells.var_names[np.union1d(parents[is_knocked_down], children[is_knocked_down])]
+    return wellspec.screen(cells, out=folder, genes=genes, splits=1, null_check=False, workers=1)
 
 
 @pytest.fixture(scope="session")
 def example_folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("example")
-    wellspec.screen(example_cells(), out=folder, splits=1, null_check=False, workers=1)
+    example_run(folder)
     return folder
 
 
