@@ -66,6 +66,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     predictions = predict(context, prepared, network, verdicts, effects)
     activities = score_cells(context, experiment, raw, prepared, correlations, programs)
     null_check = check_null(context, controls, verdicts)
+    _, reliabilities = correlations.profiles.spreads_and_reliabilities()
     return Findings(
         experiment,
         context.settings,
@@ -79,6 +80,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
         predictions,
         activities,
         null_check,
+        reliabilities,
     )
 
 

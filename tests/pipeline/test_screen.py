@@ -63,7 +63,7 @@ def test_effects_and_shifts_follow_their_definitions(screen):
 def test_one_worker_gives_the_same_bytes_as_two(small_file, finished, tmp_path):
     output, errors = finish(start("run", small_file, "--out", tmp_path, "--splits", 2, "--workers", 1))
     assert tables(tmp_path) == tables(finished)
-    assert "Featured:" in output
+    assert "2. Which edges can I read causally?" in output
     assert "not a proof" in output
     assert "blankets" in errors
     assert "Warning" not in errors

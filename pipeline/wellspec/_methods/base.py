@@ -69,6 +69,8 @@ class ScreenMethod(ABC):
     edge_tests_are_adjusted: bool
     #: Whether its verdicts are given shared programs.
     allows_for_programs: bool
+    #: Whether its results lead with the target of the highest blanket agreement, or else with the best-supported edge.
+    features_a_target: bool
     #: What to try when the null check fails.
     null_check_advice: str
 

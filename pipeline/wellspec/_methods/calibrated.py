@@ -80,6 +80,7 @@ class Calibrated(ScreenMethod):
     effects_are_log_normalised = False
     edge_tests_are_adjusted = True
     allows_for_programs = True
+    features_a_target = False
     null_check_advice = "Look for a covariate to add."
 
     def adjusts_for_depth(self, experiment: Experiment) -> bool:

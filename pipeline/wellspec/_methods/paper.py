@@ -28,6 +28,7 @@ class Paper(ScreenMethod):
     effects_are_log_normalised = True
     edge_tests_are_adjusted = False
     allows_for_programs = False
+    features_a_target = True
     null_check_advice = "Try --method calibrated."
 
     def adjusts_for_depth(self, experiment: Experiment) -> bool:

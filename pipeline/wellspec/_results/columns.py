@@ -5,8 +5,8 @@ from typing import Any
 
 VERDICT_MEANING = (
     "Well-specified means that the control cells did not falsify a causal reading of the fitted effect. It is not a "
-    "proof, and it does not mean that there is an effect, so read it with the effect size. Knockdown cells never "
-    "enter the estimate; they only check it."
+    "proof, and it does not mean that there is an effect, so read it with the effect size. The models are fitted to "
+    "the control cells, and the perturbed cells check them."
 )
 
 _PANDAS_TYPES: dict[object, str] = {str: "object", int | None: "Int64", float | None: "float64", bool | None: "boolean"}
@@ -93,6 +93,8 @@ class EdgeRow:
     program_share: float | None = _column(
         "Calibrated: the share of the pair's association that shared programs explain."
     )
+    reason_code: str = _column("The kind of reason, as a fixed word to filter by, such as programs_explain.")
+    knockdown_reason_code: str = _column("The same for knockdown_reason, such as imprecise.")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,9 +8,9 @@ from textwrap import fill
 import pandas as pd
 
 from wellspec._input.edge_list import as_edges, read_edge_file
-from wellspec._results.csv_files import without_guard
 from wellspec._results.result import Result
 from wellspec._results.scorecard import Scorecard, Scorer, scorecard_table
+from wellspec._results.tables.csv_files import without_guard
 from wellspec.errors import InputError, listing
 
 # Some tools list nearly every pair. Only this share of all pairs, the best, is then kept out of the background.
@@ -54,6 +54,15 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
     -------
     A dictionary like `result.summary["scorecard"]`, which also has `unknown_genes`, `edges_with_unknown_genes` and
     `repeated_or_self_edges`.
+
+    Examples
+    --------
+    The screen's own edges, turned round:
+
+    >>> turned = result.edges[["predictor", "target"]].set_axis(["target", "predictor"], axis=1)
+    >>> evaluation = wellspec.evaluate(result, turned)
+    >>> evaluation["all"]["edges"] == len(turned)
+    True
     """
     if result.effects is None:
         raise InputError(

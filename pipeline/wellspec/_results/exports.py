@@ -1,6 +1,7 @@
 """A result as AnnData annotations and as GraphML."""
 
 import json
+import re
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any, Protocol
@@ -9,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from wellspec._results.frames import storable
+from wellspec._results.evidence import evidence_of
 from wellspec._results.summary import Summary
+from wellspec._results.tables.frames import storable
 from wellspec.errors import InputError, listing
-from wellspec_core import WELL_SPECIFIED
+from wellspec_core import CONFIRMED, CONTRADICTED, WELL_SPECIFIED
 
 
 class _Tables(Protocol):
@@ -23,6 +25,7 @@ class _Tables(Protocol):
     blankets: pd.DataFrame
     perturbations: pd.DataFrame
     summary: Summary
+    programs: Any
 
 
 def _gene_matrix(edges: pd.DataFrame, values: pd.Series, genes: pd.Index) -> sparse.csr_matrix:
@@ -31,6 +34,35 @@ def _gene_matrix(edges: pd.DataFrame, values: pd.Series, genes: pd.Index) -> spa
     columns = genes.get_indexer(edges["target"])
     shown = (rows >= 0) & (columns >= 0) & (values != 0).to_numpy()
     return sparse.csr_matrix((values.to_numpy()[shown], (rows[shown], columns[shown])), shape=(len(genes), len(genes)))
+
+
+def _scores_of(cells: pd.Index, programs: Any) -> pd.DataFrame:
+    """NaN for a cell that was not scored, or whose name does not tell which one it is."""
+    scores = programs.to_df()
+    if scores.index.equals(cells):
+        return scores
+    return scores[~scores.index.duplicated(keep=False)].reindex(cells)
+
+
+def _annotate_programs(programs: Any, adata: Any, key: str) -> None:
+    """An earlier export under this key may have had other programs, so nothing of those stays."""
+    loadings_key, scores_key, scored_key = f"{key}_programs", f"X_{key}_programs", f"{key}_scored"
+    adata.varm.pop(loadings_key, None)
+    adata.obsm.pop(scores_key, None)
+    for name in list(adata.obs):
+        if name == scored_key or re.fullmatch(rf"{re.escape(key)}_program_\d+", str(name)):
+            del adata.obs[name]
+    if programs is None:
+        return
+    adata.varm[loadings_key] = programs.uns["loadings"].reindex(adata.var_names).to_numpy()
+    scores = _scores_of(adata.obs_names, programs)
+    is_scored = scores.notna().all(axis=1).to_numpy()
+    if not is_scored.any():
+        return
+    adata.obsm[scores_key] = scores.to_numpy()
+    adata.obs[scored_key] = is_scored
+    for name, values in scores.items():
+        adata.obs[f"{key}_{name}"] = values.to_numpy()
 
 
 def annotate(result: _Tables, adata: Any, key: str) -> None:
@@ -47,9 +79,13 @@ def annotate(result: _Tables, adata: Any, key: str) -> None:
     edges = result.edges
     adata.varp[f"{key}_effect"] = _gene_matrix(edges, edges["effect"], genes)
     adata.varp[f"{key}_well_specified"] = _gene_matrix(edges, edges["verdict"] == WELL_SPECIFIED, genes)
+    for verdict in CONFIRMED, CONTRADICTED:
+        adata.varp[f"{key}_{verdict}"] = _gene_matrix(edges, edges["knockdown_verdict"] == verdict, genes)
+    _annotate_programs(result.programs, adata, key)
     adata.uns[key] = {
         "edges": storable(edges),
         "blankets": storable(result.blankets),
+        "perturbations": storable(result.perturbations),
         "summary": json.dumps(result.summary),
     }
 
@@ -71,6 +107,9 @@ def write_graphml(result: _Tables, path: str | PathLike[str]) -> None:
     linked = result.targets["gene"].isin([*result.edges["target"], *result.edges["predictor"]])
     for row in result.targets[linked].to_dict("records"):
         graph.add_node(row["gene"], name=row["gene"], **_attributes(row, "gene"))
-    for row in result.edges.to_dict("records"):
+    for row in result.perturbations.to_dict("records"):
+        if row["perturbation"] in graph:
+            graph.nodes[row["perturbation"]].update(_attributes(row, "perturbation", "measured"))
+    for row in result.edges.assign(evidence=evidence_of(result.edges)).to_dict("records"):
         graph.add_edge(row["predictor"], row["target"], **_attributes(row, "predictor", "target"))
     networkx.write_graphml(graph, path)

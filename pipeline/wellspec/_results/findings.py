@@ -15,7 +15,7 @@ from wellspec._stages.preprocess import Prepared
 from wellspec._stages.programs import Activities, SharedPrograms
 from wellspec._stages.read import RawValues
 from wellspec._stages.select import Verdicts
-from wellspec_core import Tails
+from wellspec_core import Array, Tails
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Findings:
     predictions: PerGene[dict[int, Tails]]
     activities: Activities | None
     null_check: NullCheck | None
+    reliabilities: Array  # the share of each gene's variation that is not counting noise
 
     @property
     def names(self) -> list[str]:

@@ -9,7 +9,7 @@ from scipy.stats import false_discovery_control
 
 from wellspec._results.columns import PerturbationRow
 from wellspec._results.findings import Findings
-from wellspec._results.frames import SMALLEST_P, as_table, storable
+from wellspec._results.tables.frames import SMALLEST_P, as_table, storable
 from wellspec._stages.effects import Effects
 from wellspec_core import UP, Array, two_sided_p
 

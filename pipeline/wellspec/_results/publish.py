@@ -6,10 +6,10 @@ from functools import partial
 from pathlib import Path
 
 from wellspec._config.settings import Settings
-from wellspec._results.csv_files import to_csv
 from wellspec._results.report import render_report
 from wellspec._results.result import Result
-from wellspec._results.tables import table_1
+from wellspec._results.tables.build import table_1
+from wellspec._results.tables.csv_files import to_csv
 from wellspec._storage.folder import Folder
 from wellspec._storage.hdf5 import write_h5ad
 

@@ -10,17 +10,18 @@ from typing import Any, TypedDict
 import anndata
 import pandas as pd
 
+from wellspec._results.answers.terminal import describe
 from wellspec._results.columns import PerturbationRow
-from wellspec._results.csv_files import read_csv
+from wellspec._results.evidence import in_order_of_support
 from wellspec._results.exports import annotate, write_graphml
 from wellspec._results.findings import Findings
-from wellspec._results.frames import as_table
 from wellspec._results.perturbations import perturbation_results
 from wellspec._results.programs import program_scores
 from wellspec._results.scorecard import Scorer, in_order_of_merit
 from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
-from wellspec._results.tables import blankets_table, edges_table, network_table, targets_table
-from wellspec._results.wording import describe
+from wellspec._results.tables.build import blankets_table, edges_table, network_table, targets_table
+from wellspec._results.tables.csv_files import read_csv
+from wellspec._results.tables.frames import as_table
 from wellspec._stages.edge_checks import EdgeCheck
 from wellspec._stages.migrations import earlier_checks
 from wellspec._stages.sketches import Packed
@@ -30,7 +31,15 @@ from wellspec._storage.nodes import Records
 from wellspec._storage.store import Store
 from wellspec.errors import InputError, one_line
 
-_NOTEBOOK_COLUMNS = ["target", "predictor", "verdict", "effect", "forward_p", "reverse_p"]
+_NOTEBOOK_COLUMNS = [
+    "predictor",
+    "target",
+    "verdict",
+    "effect",
+    "knockdown_verdict",
+    "observed_log2fc",
+    "background_rate",
+]
 _NOTEBOOK_ROWS = 10
 
 
@@ -44,7 +53,14 @@ class EdgeSketch(TypedDict):
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """The tables and summary of a screen. docs/reference.md describes every column."""
+    """The tables and summary of a screen. docs/reference.md describes every column.
+
+    Examples
+    --------
+    >>> confirmed = result.edges[result.edges["knockdown_verdict"] == "confirmed"]
+    >>> len(confirmed) == result.summary["evidence"]["confirmed"]["count"]
+    True
+    """
 
     edges: pd.DataFrame
     targets: pd.DataFrame
@@ -66,25 +82,49 @@ class Result:
         )
 
     def __repr__(self) -> str:
-        return describe(self.summary)
+        return describe(self.summary, self.perturbations)
 
     def _repr_html_(self) -> str:
-        best = self.edges.sort_values(["verdict", "rank"], ascending=[False, True], kind="stable")
-        shown = best[_NOTEBOOK_COLUMNS].head(_NOTEBOOK_ROWS)
+        shown = in_order_of_support(self.edges)[_NOTEBOOK_COLUMNS].head(_NOTEBOOK_ROWS)
         table = shown.to_html(index=False, na_rep="", float_format="{:.3g}".format)
         return f"<pre>{escape(repr(self))}</pre>{table}"
 
     def to_anndata(self, adata: Any, *, key: str = "wellspec") -> None:
-        """Write the result into `adata`, in place. Genes are matched by name, so it may be a subset or reordered.
+        """Write the result into `adata`, in place. Genes and cells are matched by name, in any subset or order.
 
-        `var` gets the columns of `targets`, as `{key}_status` and so on. `varp` gets `{key}_effect` and
-        `{key}_well_specified`, with the predictor in the row and the target in the column. `uns[key]` gets the
-        tables `edges` and `blankets`, and `summary` as JSON text.
+        - `var` gets the columns of `targets`, as `{key}_status` and so on.
+        - `varp` gets `{key}_effect`, `{key}_well_specified`, `{key}_confirmed` and `{key}_contradicted`, with the
+          predictor in the row and the target in the column.
+        - `uns[key]` gets the tables `edges`, `blankets` and `perturbations`, and `summary` as JSON text.
+        - If there are programs, `varm["{key}_programs"]` gets their loadings, and `obsm["X_{key}_programs"]` the cells'
+          scores, which are also in `obs` as `{key}_program_1` and so on. Cells that the screen left out have NaN and
+          a false `obs["{key}_scored"]`: drop them before scanpy's `neighbors`.
+
+        Examples
+        --------
+        >>> import anndata
+        >>> adata = anndata.AnnData(var=result.targets.set_index("gene")[[]])
+        >>> result.to_anndata(adata)
+        >>> sorted(adata.varp)
+        ['wellspec_confirmed', 'wellspec_contradicted', 'wellspec_effect', 'wellspec_well_specified']
         """
         annotate(self, adata, key)
 
     def to_graphml(self, path: str | PathLike[str]) -> None:
-        """Write the network for Cytoscape, with arrows from predictor to target and the tables' columns."""
+        """Write the network for Cytoscape, with arrows from predictor to target.
+
+        An arrow has the columns of `edges`, and its kind of `evidence`. A gene has those of `targets`, and of
+        `perturbations` if it was perturbed.
+
+        Examples
+        --------
+        >>> import tempfile, networkx
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     result.to_graphml(f"{folder}/network.graphml")
+        ...     graph = networkx.read_graphml(f"{folder}/network.graphml")
+        >>> graph.number_of_edges() == len(result.edges)
+        True
+        """
         write_graphml(self, path)
 
 
@@ -130,7 +170,16 @@ def load(out: str | PathLike[str]) -> Result:
 
     Returns
     -------
-    What `screen` returned. If cache.zarr has been deleted the tables are whole, but there is nothing to plot.
+    What `screen` returned. If cache.zarr has been deleted the tables are whole, but an edge's plots are gone.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> adata = wellspec.simulate(genes=4, controls=600, median_count=100)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     screened = wellspec.screen(adata, out=folder, workers=1, null_check=False)
+    ...     wellspec.load(folder) == screened
+    True
     """
     folder = Path(out).expanduser()
     store = Store(folder)
@@ -139,8 +188,8 @@ def load(out: str | PathLike[str]) -> Result:
     if "cache" not in stored_summary:
         raise InputError(f"{folder} holds no finished screen; `wellspec status` shows how far a run there has got.")
     try:
-        summary = upgraded(stored_summary)
         edges = read_csv(folder / "edges.csv")
+        summary = upgraded(stored_summary, edges)
         targets = read_csv(folder / "targets.csv")
         blankets = read_csv(folder / "blankets.csv")
         sketches = _sketches(edges, _stored_checks(store, summary).values())

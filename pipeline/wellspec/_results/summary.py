@@ -12,10 +12,11 @@ import pandas as pd
 from wellspec import __version__
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.cautions import cautions, on_target_of
+from wellspec._results.evidence import EdgeGroup, Undecided, edge_groups, undecided_edges
 from wellspec._results.findings import Findings
 from wellspec._results.programs import ProgramSummary, program_summaries
 from wellspec._results.scorecard import Scorecard
-from wellspec._results.tables import STATUSES
+from wellspec._results.tables.build import STATUSES
 from wellspec_core import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERDICTS, UP, VERDICTS, WELL_SPECIFIED
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xgboost", "xgboost-cpu", "anndata", "zarr", "dask", "distributed")
@@ -122,6 +123,8 @@ class Summary(TypedDict):
     sham_check: ShamSummary | None
     scorecard: Scorecard | None
     programs: list[ProgramSummary]
+    evidence: dict[str, EdgeGroup]  # by the values of Evidence
+    undecided: Undecided
 
 
 @dataclass(frozen=True)
@@ -250,10 +253,12 @@ def summarise(
         sham_check=None if shams is None else cast(ShamSummary, asdict(shams)),
         scorecard=scorecard,
         programs=program_summaries(findings),
+        evidence=edge_groups(edges),
+        undecided=undecided_edges(edges, findings),
     )
 
 
-def upgraded(stored: Any) -> Summary:
+def upgraded(stored: Any, edges: pd.DataFrame) -> Summary:
     """A stored summary, with the fields that its release did not yet write."""
     if "has_batches" not in stored["input"]:
         batch = next(decision for decision in stored["decisions"] if decision["topic"] == "batch")
@@ -268,4 +273,7 @@ def upgraded(stored: Any) -> Summary:
     if stored["null_check"] is not None:
         stored["null_check"].setdefault("failed", 0)
         stored["null_check"].setdefault("without_edges", None)
+    if "evidence" not in stored:
+        stored["evidence"] = edge_groups(edges)
+        stored["undecided"] = undecided_edges(edges, findings=None)
     return stored

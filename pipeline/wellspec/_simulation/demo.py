@@ -1,31 +1,70 @@
-"""The demo: simulate a small screen, run it, and score the verdicts against the truth."""
+"""The demo: simulate a small screen, run it, and score the results against the truth."""
 
 from functools import partial
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from wellspec._api import screen
+from wellspec._results.evidence import Evidence, evidence_of
 from wellspec._results.result import Result
 from wellspec._results.wording import words
 from wellspec._simulation.simulator import simulate, true_relation
 from wellspec._storage.folder import claim
 from wellspec._storage.hdf5 import write_h5ad
-from wellspec_core import VERDICTS
+from wellspec_core import CONFIRMED, CONTRADICTED, VERDICTS
 
 _FILE = "simulated.h5ad"
+_GENES = 100  # the fewest in which programs can be told from edges
+_COUNT_RANGE = 1, 30  # as in the best-detected fifth of K562's genes
+_MIN_DETECTION = 0.05  # for either method: at these counts hardly a gene is seen in every cell, as the paper asks
+_RELATIONS = {"true": "true edge", "reversed": "reversed", "indirect": "neither"}
+_LABEL_WIDTH, _COLUMN_WIDTH = 24, 11
+
+
+def _line(label: str, cells: list[str]) -> str:
+    return f"{label:<{_LABEL_WIDTH}}" + "".join(f"{cell:>{_COLUMN_WIDTH}}" for cell in cells)
+
+
+def _row(label: str, relations: pd.Series) -> str:
+    return _line(label, [str((relations == kind).sum()) for kind in _RELATIONS])
+
+
+def _against_truth(edges: pd.DataFrame, adata: Any) -> str:
+    relations = true_relation(edges, adata)
+    confirmed = edges[evidence_of(edges) == Evidence.CONFIRMED]
+    predictors = adata.var_names.get_indexer(confirmed["predictor"])
+    targets = adata.var_names.get_indexer(confirmed["target"])
+    truly_moved = adata.varp["true_moves"].toarray()[predictors, targets].sum()
+    low, high = _COUNT_RANGE
+    return "\n".join(
+        [
+            f"Against the truth ({adata.varp['true_edges'].nnz} true edges; {low} to {high} counts a gene and cell, "
+            "with shared programs):",
+            _line("By the controls", list(_RELATIONS.values())),
+            *(_row(f"  {words(verdict)}", relations[edges["verdict"] == verdict]) for verdict in VERDICTS),
+            "By the knockdowns",
+            *(_row(f"  {name}", relations[edges["knockdown_verdict"] == name]) for name in (CONFIRMED, CONTRADICTED)),
+            f"In {truly_moved} of the {len(confirmed)} confirmed edges the knockdown truly moves the target, directly "
+            "or not.",
+        ]
+    )
 
 
 def demo(out: Path, **options: object) -> tuple[Result, str]:
     """The result, and a table of its verdicts by the true relation of each edge's genes."""
-    adata = simulate(genes=24, controls=5000, cells_per_knockdown=150, median_count=300)
+    adata = simulate(
+        realistic=True,
+        genes=_GENES,
+        controls=5000,
+        cells_per_knockdown=150,
+        knockdowns=60,
+        true_edges=30,
+        batches=4,
+        count_range=_COUNT_RANGE,
+    )
     with claim(out, [_FILE]) as folder:
         folder.publish({_FILE: partial(write_h5ad, adata)})
-    result = screen(out / _FILE, out=out, **options)  # type: ignore[arg-type]
-    relation, verdicts = true_relation(result.edges, adata), result.edges["verdict"]
-    lines = [
-        f"Against the truth ({adata.varp['true_edges'].nnz} true edges; deep counts, about 300 a gene and cell):",
-        f"{'':<20}{'true edge':>11}{'reversed':>11}{'indirect':>11}",
-    ]
-    for verdict in VERDICTS:
-        counts = (((verdicts == verdict) & (relation == kind)).sum() for kind in ("true", "reversed", "indirect"))
-        lines.append(f"{words(verdict):<20}" + "".join(f"{count:>11}" for count in counts))
-    return result, "\n".join(lines)
+    result = screen(out / _FILE, out=out, min_detection=_MIN_DETECTION, **options)  # type: ignore[arg-type]
+    return result, _against_truth(result.edges, adata)

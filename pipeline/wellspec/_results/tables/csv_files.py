@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from wellspec._results.columns import TABLES
-from wellspec._results.frames import with_columns
+from wellspec._results.tables.frames import with_columns
 from wellspec._storage.retry import retried
 
 # What a spreadsheet would run, also behind apostrophes, so that removing one always gives the name back.

@@ -8,8 +8,8 @@ from scipy.stats import false_discovery_control
 
 from wellspec._results.columns import BlanketRow, EdgeRow, Table1Row, TargetRow
 from wellspec._results.findings import Findings
-from wellspec._results.frames import as_table
-from wellspec._results.knockdown_columns import with_knockdown_verdict
+from wellspec._results.tables.frames import as_table
+from wellspec._results.tables.knockdown_columns import with_knockdown_verdict
 from wellspec_core import KNOCKDOWN_LEVEL
 
 STATUSES = ("assessed", "no_predictors", "skipped", "failed")
@@ -50,11 +50,13 @@ def _edge_rows(findings: Findings, target: int) -> Iterator[EdgeRow]:
         check = findings.checks.records[target][position]
         stability = findings.network.stability(target, predictor)
         model = [predictors[member] for member in assessment.evidence.model_of(position)]
+        reason = assessment.reason_codes[position]
         row = EdgeRow(
             target=findings.names[target],
             predictor=findings.names[predictor],
             verdict=str(assessment.verdicts[position]),
             reason=assessment.reasons[position],
+            reason_code="" if reason is None else reason.code.value,
             effect=check.effect,
             adjusted_for="|".join(findings.names[gene] for gene in model if gene != predictor),
             score=None if assessment.support is None else assessment.support[position] * (1 + stability) / 2,

@@ -42,6 +42,7 @@ def with_knockdown_verdict(row: EdgeRow, findings: Findings, predictor: int, tar
         row,
         knockdown_verdict=judgement.verdict,
         knockdown_reason="" if judgement.reason is None else _REASONS[judgement.reason],
+        knockdown_reason_code="" if judgement.reason is None else judgement.reason.name.lower(),
         predicted_log2fc=judgement.predicted_log2fc,
         observed_log2fc=observed.log2fc,
         observed_log2fc_se=observed.se,

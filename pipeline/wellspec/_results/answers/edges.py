@@ -1,0 +1,109 @@
+"""The second to fourth questions: which edges to read causally, which not, and whether they beat chance."""
+
+from collections.abc import Callable
+
+from wellspec._results.answers.records import Answer, EdgeLine, EdgeList, Point
+from wellspec._results.evidence import Evidence, ExampleEdge
+from wellspec._results.scorecard import ShareSummary
+from wellspec._results.summary import Summary
+from wellspec._results.wording import EVIDENCE_TITLES, counted, lacks_effects, words
+from wellspec_core import INCONCLUSIVE
+
+
+def _in_controls(edge: ExampleEdge) -> str:
+    return "" if edge["effect"] is None else f"effect {edge['effect']:+.2f} SD"
+
+
+def _confirmation(edge: ExampleEdge) -> str:
+    parts = [f"log2FC {edge['observed_log2fc']:+.2f}"]
+    if edge["background_rate"] is not None:
+        parts.append(f"background {edge['background_rate']:.0%}")
+    if edge["verdict"] != INCONCLUSIVE:
+        parts.append(words(edge["verdict"]))
+    return ", ".join(parts)
+
+
+def _contradiction(edge: ExampleEdge) -> str:
+    return f"log2FC {edge['observed_log2fc']:+.2f}, not {edge['predicted_log2fc']:+.2f}"
+
+
+def _from_programs(edge: ExampleEdge) -> str:
+    return f"{edge['program_share']:.0%} from programs"
+
+
+def _edge_list(summary: Summary, kind: Evidence, detail: Callable[[ExampleEdge], str], note: str = "") -> EdgeList:
+    group = summary["evidence"][kind]
+    lines = [EdgeLine(edge["predictor"], edge["target"], detail(edge)) for edge in group["examples"]]
+    return EdgeList(kind, EVIDENCE_TITLES[kind], group["count"], lines, note if lines else "")
+
+
+def readable(summary: Summary) -> Answer:
+    """The two kinds of evidence for an edge are never added up."""
+    confirmed_note = (
+        "A knockdown shows a total effect, which need not be direct. Background: how often such a pair moves with no "
+        "edge."
+    )
+    to_test_note = "Not falsified by the controls, and not settled by a knockdown: perturb these predictors next."
+    null = summary["null_check"]
+    if null is not None and null["tests"] and not null["passed"]:
+        to_test_note += " The null check failed, so take care."
+    if null is not None and (edge_null := null["without_edges"]):
+        to_test_note += f" Expect about {edge_null['expected_calls']:,.0f} such call(s) from nothing."
+    confirmed = _edge_list(summary, Evidence.CONFIRMED, _confirmation, confirmed_note)
+    to_test = _edge_list(summary, Evidence.TO_TEST, _in_controls, to_test_note)
+    question = "Which edges can I read causally?"
+    if summary["perturbations"] is None:
+        return Answer(question, f"{to_test.count:,} well-specified; none judged by a knockdown", lists=[to_test])
+    headline = f"{confirmed.count:,} confirmed by a knockdown; {to_test.count:,} well-specified, to test next"
+    return Answer(question, headline, lists=[confirmed, to_test])
+
+
+def misleading(summary: Summary) -> Answer:
+    """The strongest in the controls come first."""
+    lists = [
+        _edge_list(summary, Evidence.CONTRADICTED, _contradiction),
+        _edge_list(summary, Evidence.REJECTED, _in_controls),
+        _edge_list(summary, Evidence.PROGRAMS, _from_programs),
+    ]
+    total = sum(each.count for each in lists)
+    return Answer(
+        "Which strong correlations must I not read causally?",
+        f"{total:,} of {counted(sum(summary['verdicts'].values()), 'edge')}" if total else "None was shown to mislead",
+        lists=[each for each in lists if each.count],
+    )
+
+
+def _against_chance(effect: ShareSummary) -> str:
+    excess = effect["excess_interval"]
+    if excess is None:
+        return "One perturbation is too few to tell"
+    if excess[0] > 0:
+        return "Yes, better than chance"
+    if excess[1] < 0:
+        return "No, worse than chance"
+    return "Not shown to beat chance"
+
+
+def predictive(summary: Summary) -> Answer:
+    """The scorecard's headline."""
+    question = "Do the control cells predict knockdowns better than chance?"
+    scorecard = summary["scorecard"]
+    if scorecard is None:
+        return Answer(
+            question, "Run the screen again to score it" if lacks_effects(summary) else "No knockdowns to tell"
+        )
+    score = scorecard["headline"]
+    effect, rival = score["effect"], score["correlation_effect"]
+    if effect is None:
+        return Answer(question, "No edge has a perturbation of its predictor")
+    which = "" if score["tested"] == scorecard["all"]["tested"] else "top "
+    shown = f"of the {which}{counted(effect['of'], 'edge')} that can be tested show an effect"
+    if effect["interval"] is not None:
+        shown += " (95% interval {:.0%} to {:.0%})".format(*effect["interval"])
+    points = [
+        Point(f"{effect['share']:.0%}", shown, " "),
+        Point(f"{effect['background']:.0%}", "of matched pairs with no edge", " "),
+    ]
+    if rival is not None:
+        points.append(Point(f"{rival['share']:.0%}", "of as many of the most correlated pairs", " "))
+    return Answer(question, _against_chance(effect), points)

@@ -1,0 +1,64 @@
+"""The first question: did the perturbations work, and can the tests be trusted?"""
+
+import pandas as pd
+
+from wellspec._results.answers.records import Answer, Point
+from wellspec._results.summary import Summary
+from wellspec._results.wording import counted, lacks_effects, null_check_sentence, sham_check_sentence
+from wellspec.errors import listing
+
+_NAMED_FAILURES = 4
+
+
+def _perturbation_headline(summary: Summary) -> str:
+    perturbations = summary["perturbations"]
+    if perturbations is None:
+        return "Perturbations not measured" if lacks_effects(summary) else "No perturbations to check"
+    if not perturbations["on_target_tested"]:
+        return "No perturbation could be checked on its own gene"
+    moved = "raised" if perturbations["direction"] == "up" else "lowered"
+    return f"{perturbations['worked']:,} of {perturbations['on_target_tested']:,} {moved} their own gene"
+
+
+def _perturbation_points(summary: Summary, table: pd.DataFrame) -> list[Point]:
+    perturbations = summary["perturbations"]
+    if perturbations is None:
+        if lacks_effects(summary):
+            return [Point("Earlier release", "run the screen again to test every perturbation and judge the edges")]
+        return []
+    text = f"{perturbations['move_other_genes']:,} move other genes"
+    if unchecked := perturbations["count"] - perturbations["on_target_tested"]:
+        text += f"; {unchecked:,} could not be checked on their own gene"
+    points = [Point(counted(perturbations["count"], "perturbation"), text)]
+    failed = table.loc[table["worked"].eq(False).fillna(False), "perturbation"]
+    if len(failed):
+        names = listing(failed, _NAMED_FAILURES)
+        points.append(Point("Not seen to work", f"{names} (a knockout can work and keep its RNA)"))
+    return points
+
+
+def trust(summary: Summary, perturbations: pd.DataFrame) -> Answer:
+    """From the summary and the table of perturbations."""
+    null, shams = summary["null_check"], summary["sham_check"]
+    points = _perturbation_points(summary, perturbations)
+    outcomes = []
+    if shams is not None:
+        points.append(Point("Sham check", sham_check_sentence(summary)))
+        outcomes.append(shams["passed"])
+    points.append(Point("Null check", null_check_sentence(summary)))
+    if null is not None and null["tests"]:
+        outcomes.append(null["passed"])
+    if not outcomes:
+        checks = "the tests were not checked"
+    elif not all(outcomes):
+        checks = "a check FAILED"
+    elif len(outcomes) > 1:
+        checks = "both checks passed"
+    else:
+        checks = "the sham check passed" if shams is not None else "the null check passed"
+    return Answer(
+        "Did my perturbations work, and can the tests be trusted?",
+        f"{_perturbation_headline(summary)}; {checks}",
+        points,
+        is_alarming=not all(outcomes),
+    )

@@ -1,0 +1,175 @@
+"""The numbers that the page's script reads, cut to what the page shows."""
+
+import json
+from dataclasses import asdict
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from wellspec._methods import SCREEN_METHODS
+from wellspec._results.columns import TABLES
+from wellspec._results.evidence import Evidence, evidence_of
+from wellspec._results.plots.layout import confirmed_layout
+from wellspec._results.plots.numbers import Moves, heat_map, largest_moves, moved_pairs, scorecard_curve
+from wellspec._results.result import Result
+from wellspec._results.scorecard import in_order_of_merit
+from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR
+from wellspec._stages.sketches import BINS, POINTS, Packed
+
+_EDGE_COLUMNS = [
+    "predictor",
+    "target",
+    "evidence",
+    "verdict",
+    "reason",
+    "effect",
+    "adjusted_for",
+    "rank",
+    "stability",
+    "global_p",
+    "selected_count",
+    "program_share",
+    "knockdown_verdict",
+    "knockdown_reason",
+    "predicted_log2fc",
+    "observed_log2fc",
+    "observed_log2fc_se",
+    "background_rate",
+    "forward_p",
+    "reverse_p",
+    "n_forward",
+    "n_reverse",
+]
+_TARGET_COLUMNS = ["gene", "status", "reason", "blanket_agreement", "global_p"]
+_BYTES_FOR_CELLS = 4e6  # Large screens show fewer sampled cells per plot; the curves and bands still use them all.
+_MOVES_SHOWN = 10  # for each gene and each perturbation; all the effects of a large screen would take 100 MB
+
+
+class _CodedText(TypedDict):
+    """A column of text, with each value stored once."""
+
+    levels: list[str]
+    codes: list[int]
+
+
+class _Opening(TypedDict):
+    gene: str
+    predictor: str | None
+
+
+def script_json(value: object) -> str:
+    """JSON in which no text can end the element that holds it."""
+    return json.dumps(value, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
+
+
+def _shortened(value: Any) -> Any:
+    """To the precision that the page shows."""
+    if isinstance(value, float):
+        return float(f"{value:.3g}") if np.isfinite(value) else None
+    return None if pd.isna(value) else value
+
+
+def _column(values: pd.Series) -> _CodedText | list[object]:
+    if values.dtype != object:
+        return [_shortened(value) for value in values.astype(object)]
+    codes, levels = pd.factorize(values)
+    return _CodedText(levels=list(levels), codes=codes.tolist())
+
+
+def _columns(table: pd.DataFrame, names: list[str]) -> dict[str, object]:
+    return {name: _column(table[name]) for name in names}
+
+
+def _packed_moves(moves: Moves) -> list[float]:
+    """The count, and then a place, a change and its standard error for each move."""
+    packed: list[float] = [moves.count]
+    for place, log2fc, se in zip(moves.places.tolist(), moves.log2fc.tolist(), moves.se.tolist(), strict=True):
+        packed += [place, round(log2fc, 2), round(se, 2)]
+    return packed
+
+
+def _effects(effects: Any) -> dict[str, object] | None:
+    if effects is None:
+        return None
+    matrices = effects.X, effects.layers["se"], moved_pairs(effects)
+    by_perturbation = zip(*matrices, strict=True)
+    by_gene = zip(*(matrix.T for matrix in matrices), strict=True)
+    clustered = heat_map(effects)
+    return {
+        "perturbations": list(effects.obs_names),
+        "genes": list(effects.var_names),
+        "moves": [_packed_moves(largest_moves(*row, _MOVES_SHOWN)) for row in by_perturbation],
+        "movedBy": [_packed_moves(largest_moves(*column, _MOVES_SHOWN)) for column in by_gene],
+        "heatMap": {
+            "perturbations": clustered.perturbations,
+            "genes": clustered.genes,
+            "log2fc": [[_shortened(value) for value in row] for row in clustered.log2fc.tolist()],
+            "isMoved": clustered.is_moved.astype(int).tolist(),
+            "limit": clustered.limit,
+        },
+    }
+
+
+def _opening(result: Result, edges: pd.DataFrame) -> _Opening:
+    """The best-supported edge, unless the method features a target."""
+    featured = result.summary["featured_target"]
+    if featured is not None and SCREEN_METHODS[result.summary["settings"]["method"]].features_a_target:
+        return _Opening(gene=featured["gene"], predictor=None)
+    if edges.empty:
+        return _Opening(gene=result.targets["gene"].iloc[0], predictor=None)
+    best = edges.iloc[0]
+    if best["evidence"] not in (Evidence.CONFIRMED, Evidence.TO_TEST):
+        best = in_order_of_merit(edges).iloc[0]
+    return _Opening(gene=best["target"], predictor=best["predictor"])
+
+
+def page_data(result: Result, ordered_edges: pd.DataFrame) -> str:
+    """JSON. The edges are in the order of the page's table."""
+    summary = result.summary
+    edges = ordered_edges.assign(evidence=evidence_of(ordered_edges))
+    layout = confirmed_layout(edges)
+    curve = [] if summary["scorecard"] is None else scorecard_curve(summary["scorecard"])
+    return script_json(
+        {
+            "edges": _columns(edges, _EDGE_COLUMNS),
+            "targets": _columns(result.targets, _TARGET_COLUMNS),
+            "perturbations": _columns(result.perturbations, [column.name for column in TABLES["perturbations"]]),
+            "effects": _effects(result.effects),
+            "network": {"edges": len(layout.edges), "places": list(layout.places.items())},
+            "curve": [asdict(point) for point in curve],
+            "programs": summary["programs"],
+            "opening": _opening(result, edges),
+            "fits": 2 * summary["settings"]["splits"],
+            "alpha": summary["settings"]["alpha"],
+            "bins": BINS,
+            "colours": {"down": DOWN_COLOUR, "up": UP_COLOUR},
+            "meanings": {column.name: column.meaning for column in [*TABLES["edges"], *TABLES["perturbations"]]},
+        }
+    )
+
+
+def _first_values(series: Packed, count: int) -> Packed:
+    """Base64 holds three values in four characters."""
+    least, greatest, text = series
+    return [least, greatest, text[: count // 3 * 4]]
+
+
+def sketch_lines(result: Result, ordered_edges: pd.DataFrame) -> str:
+    """A line of JSON per edge, which the page parses only when it draws that edge."""
+    characters_per_cell = 4
+    points = min(POINTS, int(_BYTES_FOR_CELLS / characters_per_cell / max(len(ordered_edges), 1)))
+    lines = []
+    for edge in zip(ordered_edges["target"], ordered_edges["predictor"], strict=True):
+        sketch = result.sketches.get(edge)
+        if sketch is None:
+            lines.append("null")
+            continue
+        x, fitted, residuals = sketch["fit"]
+        series = [
+            _first_values(x, BINS + points),
+            _first_values(fitted, BINS + points),
+            _first_values(residuals, 3 * BINS + points),
+        ]
+        lines.append(script_json([*series, sketch["forward"], sketch["reverse"]]))
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""The result tables: their rows, their types and their files."""
