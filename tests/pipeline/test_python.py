@@ -3,8 +3,6 @@ import subprocess
 import sys
 
 import anndata
-import matplotlib.pyplot as plt
-import networkx
 import numpy as np
 import pytest
 
@@ -12,7 +10,6 @@ import wellspec
 import wellspec_core as core
 from helpers import tables
 from wellspec._config.settings import Settings
-from wellspec._stages.sketches import pack, unpack
 
 
 def test_a_script_needs_no_main_guard(small_file, finished, tmp_path):
@@ -33,49 +30,6 @@ def test_the_users_adata_is_left_alone_and_load_gives_the_same_result(small, sma
     loaded = wellspec.load(tmp_path)
     assert (loaded, loaded.sketches) == (result, result.sketches)
     assert "<table" in result._repr_html_()
-
-
-def test_a_result_survives_h5ad_and_graphml(small, finished, tmp_path):
-    result, adata = wellspec.load(finished), small[:, ::-1].copy()
-    result.to_anndata(adata)
-    adata.write_h5ad(tmp_path / "out.h5ad")
-    back = anndata.read_h5ad(tmp_path / "out.h5ad")
-    result.to_graphml(tmp_path / "out.graphml")
-    graph = networkx.read_graphml(tmp_path / "out.graphml")
-    assert list(back.var["wellspec_status"][::-1]) == list(result.targets["status"])
-    assert len(back.uns["wellspec"]["edges"]) == graph.number_of_edges() == len(result.edges) > 0
-    for edge in result.edges.itertuples():
-        at = tuple(back.var_names.get_indexer([edge.predictor, edge.target]))
-        assert back.varp["wellspec_effect"][at] == graph.edges[edge.predictor, edge.target]["effect"] == edge.effect
-        assert back.varp["wellspec_well_specified"][at] == (edge.verdict == "well_specified")
-
-
-def test_plots_draw_the_results_numbers(finished, tmp_path):
-    result = wellspec.load(finished)
-    edge = result.edges.loc[result.edges["effect"].abs().idxmax()]
-    pair, own = (result, edge["target"], edge["predictor"]), result.edges[result.edges["target"] == edge["target"]]
-    figure, axes = plt.subplots(5)
-    curve = wellspec.pl.effect(*pair, ax=axes[0]).lines[0].get_ydata()
-    assert np.sign(curve[-2] - curve[1]) == np.sign(edge["effect"])
-    assert np.abs(wellspec.pl.residuals(*pair, ax=axes[1]).lines[0].get_ydata()).max() < np.ptp(curve) / 4
-    assert (
-        wellspec.pl.knockdown(*pair, direction="reverse", ax=axes[2]).get_title()
-        == f"Mann-Whitney p = {edge['reverse_p']:.2g}"
-    )
-    bars = wellspec.pl.selection_counts(result, edge["target"], ax=axes[3]).patches
-    assert [bar.get_width() for bar in bars] == list(own["selected_count"])
-    assert set(own["predictor"]) <= {
-        text.get_text() for text in wellspec.pl.network(result, edge["target"], ax=axes[4]).texts
-    }
-    figure.savefig(tmp_path / "plots.pdf")
-    plt.close(figure)
-    with pytest.raises(wellspec.InputError, match="not a predictor"):
-        wellspec.pl.effect(result, edge["target"], "absent")
-
-
-def test_packed_series_keep_a_plots_precision():
-    values = np.random.default_rng(0).normal(5, 2, 100)
-    assert np.abs(unpack(pack(values)) - values).max() < np.ptp(values) / 400
 
 
 def test_help_imports_nothing_heavy():

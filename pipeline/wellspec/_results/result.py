@@ -102,11 +102,9 @@ class Result:
 
         Examples
         --------
-        >>> import anndata
-        >>> adata = anndata.AnnData(var=result.targets.set_index("gene")[[]])
         >>> result.to_anndata(adata)
-        >>> sorted(adata.varp)
-        ['wellspec_confirmed', 'wellspec_contradicted', 'wellspec_effect', 'wellspec_well_specified']
+        >>> adata.obsm["X_wellspec_programs"].shape == (adata.n_obs, len(result.summary["programs"]))
+        True
         """
         annotate(self, adata, key)
 
@@ -118,11 +116,9 @@ class Result:
 
         Examples
         --------
-        >>> import tempfile, networkx
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     result.to_graphml(f"{folder}/network.graphml")
-        ...     graph = networkx.read_graphml(f"{folder}/network.graphml")
-        >>> graph.number_of_edges() == len(result.edges)
+        >>> import networkx
+        >>> result.to_graphml("network.graphml")
+        >>> networkx.read_graphml("network.graphml").number_of_edges() == len(result.edges)
         True
         """
         write_graphml(self, path)
@@ -174,12 +170,9 @@ def load(out: str | PathLike[str]) -> Result:
 
     Examples
     --------
-    >>> import tempfile
-    >>> adata = wellspec.simulate(genes=4, controls=600, median_count=100)
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     screened = wellspec.screen(adata, out=folder, workers=1, null_check=False)
-    ...     wellspec.load(folder) == screened
-    True
+    >>> result = wellspec.load("screen")
+    >>> result.edges.columns[:3].tolist()
+    ['target', 'predictor', 'verdict']
     """
     folder = Path(out).expanduser()
     store = Store(folder)

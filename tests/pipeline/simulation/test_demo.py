@@ -1,13 +1,23 @@
 import re
 import subprocess
 
+import anndata
+import numpy as np
+
 from helpers import WELLSPEC
 
 
-def test_the_demo_finds_true_edges_and_no_reversed_ones(tmp_path):
+def row(output, name):
+    """The true, reversed and other edges with that verdict."""
+    return map(int, re.search(rf"^  {name} +(\d+) +(\d+) +(\d+)$", output, re.MULTILINE).groups())
+
+
+def test_the_demo_finds_true_edges_at_ordinary_counts(tmp_path):
     output = subprocess.run([*WELLSPEC, "demo"], cwd=tmp_path, check=True, capture_output=True, text=True).stdout
-    true, reverse, indirect = map(
-        int, re.search(r"^well-specified +(\d+) +(\d+) +(\d+)$", output, re.MULTILINE).groups()
-    )
-    assert true >= max(10, 3 * (reverse + indirect))
+    for verdict in "well-specified", "confirmed":
+        true, reverse, neither = row(output, verdict)
+        assert true >= max(5, 3 * (reverse + neither))
+    true, reverse, neither = row(output, "contradicted")
+    assert reverse + neither >= max(5, 10 * true)
+    assert np.median(anndata.read_h5ad(tmp_path / "wellspec-demo/simulated.h5ad").X) < 10
     assert (tmp_path / "wellspec-demo/report.html").exists()

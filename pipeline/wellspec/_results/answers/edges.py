@@ -24,7 +24,7 @@ def _confirmation(edge: ExampleEdge) -> str:
 
 
 def _contradiction(edge: ExampleEdge) -> str:
-    return f"log2FC {edge['observed_log2fc']:+.2f}, not {edge['predicted_log2fc']:+.2f}"
+    return f"log2FC {edge['observed_log2fc']:+.2f}, predicted {edge['predicted_log2fc']:+.2f}"
 
 
 def _from_programs(edge: ExampleEdge) -> str:
@@ -63,7 +63,7 @@ def misleading(summary: Summary) -> Answer:
     lists = [
         _edge_list(summary, Evidence.CONTRADICTED, _contradiction),
         _edge_list(summary, Evidence.REJECTED, _in_controls),
-        _edge_list(summary, Evidence.PROGRAMS, _from_programs),
+        _edge_list(summary, Evidence.PROGRAMS, _from_programs, "A true edge can hide among these."),
     ]
     total = sum(each.count for each in lists)
     return Answer(

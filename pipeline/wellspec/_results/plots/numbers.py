@@ -56,7 +56,7 @@ def moved_pairs(effects: Any) -> Array:
     return is_moved
 
 
-def largest_moves(log2fc: Array, se: Array, is_moved: Array, most: int) -> Moves:
+def largest_moves(log2fc: Array, se: Array, is_moved: Array, *, most: int) -> Moves:
     """From one row or column of each matrix."""
     moved = np.flatnonzero(is_moved)
     largest = moved[np.argsort(-np.abs(log2fc[moved]), kind="stable")[:most]]

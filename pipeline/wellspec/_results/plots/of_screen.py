@@ -202,7 +202,7 @@ def _bars(ax: Axes | None, effects: Any, where: tuple[int | slice, int | slice],
     """The largest changes in one row or column of the effects."""
     _check_positive(most=most)
     is_moved = numbers.moved_pairs(effects)
-    largest = numbers.largest_moves(effects.X[where], effects.layers["se"][where], is_moved[where], most)
+    largest = numbers.largest_moves(effects.X[where], effects.layers["se"][where], is_moved[where], most=most)
     ax = axes_or_new(ax)
     colours = [_sign_colour(change) for change in largest.log2fc]
     rows = range(len(colours))

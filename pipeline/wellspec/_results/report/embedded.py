@@ -99,8 +99,8 @@ def _effects(effects: Any) -> dict[str, object] | None:
     return {
         "perturbations": list(effects.obs_names),
         "genes": list(effects.var_names),
-        "moves": [_packed_moves(largest_moves(*row, _MOVES_SHOWN)) for row in by_perturbation],
-        "movedBy": [_packed_moves(largest_moves(*column, _MOVES_SHOWN)) for column in by_gene],
+        "moves": [_packed_moves(largest_moves(*row, most=_MOVES_SHOWN)) for row in by_perturbation],
+        "movedBy": [_packed_moves(largest_moves(*column, most=_MOVES_SHOWN)) for column in by_gene],
         "heatMap": {
             "perturbations": clustered.perturbations,
             "genes": clustered.genes,

@@ -27,7 +27,7 @@ function knockdownPlot(direction, knocked, measured, quantiles, p, cells) {
     svg("rect", { x: at - 28, width: 56, y: y(q3), height: y(q1) - y(q3), fill: colour }),
     svg("path", { d: `M${at - 28} ${y(median)}h56`, "stroke-width": 2.5 }));
   const groups = { title: "", ticks: [[108, "controls"], [216, `knockdown (${whole(cells)})`]] };
-  return plot(SMALL, `${direction}: ${knocked} knocked down, p = ${number(p)}`, groups, { title: measured, ticks: tickMarks(y) },
+  return plot(SMALL, `${direction} (p = ${number(p)}): ${knocked} knocked down`, groups, { title: measured, ticks: tickMarks(y) },
     [box(108, quantiles.slice(0, 5), "#e3e6ea"), box(216, quantiles.slice(5), "#f0cf85")]);
 }
 
@@ -75,8 +75,11 @@ function knockdownLine(edge) {
   return html("p", {}, "Knockdown: ", badge(edge.knockdown_verdict), " ", html("span", { class: "note" }, sentences.join(" ")));
 }
 
-function edgePanel(edge) {
+// Only the first edge's plots start unfolded.
+function edgePanel(edge, position) {
+  const plots = html("details", position ? {} : { open: "" },
+    html("summary", { class: "note" }, "Plots"), html("div", { class: "plots" }, ...edgePlots(edge)));
   return html("article", { class: edge.verdict },
     html("h3", {}, geneLink(edge.predictor), ` → ${edge.target}`),
-    knockdownLine(edge), controlsLine(edge), html("div", { class: "plots" }, ...edgePlots(edge)));
+    knockdownLine(edge), controlsLine(edge), plots);
 }

@@ -52,7 +52,8 @@ function geneStatus(gene, incoming) {
   if (!row && !perturbation) return `The input has no gene called ${gene}.`;
   if (!row) sentences.push("Its RNA is not in the input.");
   else if (row.status !== "assessed") sentences.push(`Not assessed: ${row.reason}.`);
-  else sentences.push(`${incoming.length} predictor(s); global p ${number(row.global_p)}; blanket agreement ${number(row.blanket_agreement)}.`);
+  else sentences.push(`${incoming.length} predictor(s); blanket agreement ${number(row.blanket_agreement)}.`);
+  if (row && row.global_p !== null) sentences.push(`Global p ${number(row.global_p)}.`);
   if (perturbation) sentences.push(`Perturbed in ${whole(perturbation.n_cells)} cells.`);
   if (perturbation && perturbation.on_target_log2fc !== null) {
     sentences.push(`There its own log2FC is ${signed(perturbation.on_target_log2fc)} (p ${number(perturbation.on_target_p)}).`);

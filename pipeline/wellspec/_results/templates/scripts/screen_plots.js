@@ -10,10 +10,14 @@ function confirmedNetwork() {
   const height = Math.max(...[...places.values()].map(([, y]) => y)) + 44;
   const arrows = edges.slice(0, data.network.edges).map((edge) => {
     const run = places.get(edge.target)[0] - places.get(edge.predictor)[0];
-    const isToNextColumn = Math.round(run / spacing) === 1;
+    // An arrow bows to clear the genes that it passes, or the arrow that comes the other way.
+    const columns = Math.round(run / spacing);
+    let bow = 50;
+    if (columns === 1) bow = 0;
+    if (columns === -1) bow = 24;
     const stroke = { stroke: signColour(edge.observed_log2fc), "stroke-width": 1.2 + Math.min(size(edge.observed_log2fc), 2) * 1.4 };
     const title = `${edge.predictor} → ${edge.target}: log2FC ${signed(edge.observed_log2fc)}, background ${percent(edge.background_rate)}`;
-    return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, isToNextColumn ? 0 : 50, stroke));
+    return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, bow, stroke));
   });
   return svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.75 * width}px`, role: "group", "aria-label": "The confirmed network" },
     ...arrows, ...[...places].map(([name, place]) => geneNode(name, place, false)));
