@@ -25,4 +25,7 @@ WORKER_CONFIG: dict[str, object] = {
     "distributed.worker.memory.pause": False,
     "distributed.worker.http.routes": [],
     "distributed.worker.profile.enabled": False,
+    # At their default pace, Dask's own health checks take processor time from the workers and show nothing more.
+    "distributed.admin.tick.interval": "250ms",
+    "distributed.admin.system-monitor.interval": "3s",
 }
