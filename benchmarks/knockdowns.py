@@ -18,6 +18,8 @@ REAL = {
     "RPE1": "replogle_rpe1_10genes",
     "Sachs": "sachs_2005",
 }
+#: The level for a contradiction was settled on SEED, so it is measured on another.
+FRESH_SEED = SEED + 1
 SIZES = {"realistic": True, "genes": 160, "controls": 10_000, "cells_per_knockdown": 150, "true_edges": 80}
 
 
@@ -40,7 +42,7 @@ def coverage(result, adata):
 
 
 def simulated(client):
-    adata = wellspec.simulate(**SIZES, count_range=(3, 30), seed=SEED)
+    adata = wellspec.simulate(**SIZES, count_range=(3, 30), seed=FRESH_SEED)
     result = wellspec.screen(adata, client=client, null_check=False)
     edges = with_truth(result.edges, adata)
     verdict = edges["knockdown_verdict"]
@@ -57,7 +59,7 @@ def simulated(client):
     print(edges.loc[~edges["moves"], "knockdown_reason"].value_counts().to_string())
     print(result.summary["sham_check"])
 
-    shallow = wellspec.simulate(**SIZES | {"genes": 81}, count_range=(0.3, 0.3), seed=SEED)
+    shallow = wellspec.simulate(**SIZES | {"genes": 81}, count_range=(0.3, 0.3), seed=FRESH_SEED)
     shallow_result = wellspec.screen(shallow, client=client, null_check=False)
     rows = [{"counts": "3 to 30"} | coverage(result, adata), {"counts": "0.3"} | coverage(shallow_result, shallow)]
     show("95% intervals of the log2 fold change that cover the truth", rows)

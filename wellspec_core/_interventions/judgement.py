@@ -15,7 +15,8 @@ UNDECIDED = "undecided"
 KNOCKDOWN_VERDICTS = (CONFIRMED, CONTRADICTED, UNDECIDED)
 #: The directions in which a screen's perturbations move their own genes.
 DOWN, UP = -1, 1
-_CLEAR_Z = 1.96  # standard errors; one-sided, this errs in 2.5%
+_CLEAR_Z = 1.96  # standard errors from 0, in either direction, at 5%
+_SHORT_Z = 1.645  # one-sided at 5%; a true effect lies well above its floor, so far fewer fall this short
 _TURNING_Z = 1.0  # low, since the only cost of a false alarm is an undecided edge
 
 
@@ -118,7 +119,7 @@ def judge_edge(tail: Tail, observed: Change, on_target: Change, cells: int, dire
     if not on_target.goes(direction):
         return undecided(KnockdownReason.FAILED)
     shortfall = sign * (predicted - observed.log2fc)
-    if shortfall <= _CLEAR_Z * np.hypot(observed.se, share * tail.target_se):
+    if shortfall <= _SHORT_Z * np.hypot(observed.se, share * tail.target_se):
         return undecided(KnockdownReason.IMPRECISE)
     if sign * tail.outward_z < -_TURNING_Z:
         return undecided(KnockdownReason.CURVE_TURNS)
