@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench calibration reference
+.PHONY: demo test lint bench calibration reference docs
 
 $(BIN)/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -37,3 +37,6 @@ calibration: $(BIN)/.installed .venv-bench/.installed
 
 reference: $(BIN)/.installed
 	$(BIN)/python docs/make_reference.py > docs/reference.md
+
+docs: $(BIN)/.installed
+	$(BIN)/mkdocs build --strict

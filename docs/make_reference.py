@@ -1,9 +1,5 @@
 """Prints docs/reference.md from the declarations in the code; `make reference` runs it."""
 
-import inspect
-
-import wellspec
-import wellspec_core
 from wellspec._compute.jobs import ClusterSettings
 from wellspec._config.settings import Settings
 from wellspec._results.columns import TABLES
@@ -18,16 +14,10 @@ def default(field):
     return "" if field.is_required() or field.default in (None, (), []) else f"`{field.default}`"
 
 
-def functions(module, prefix):
-    named = ((name, getattr(module, name)) for name in module.__all__)
-    rows = [[f"`{prefix}.{name}`", value.__doc__.splitlines()[0]] for name, value in named if inspect.isfunction(value)]
-    return table(["Function", "Purpose"], rows)
-
-
 def reference():
     parts = [
         "# Reference",
-        "Generated from the code by `make reference`.",
+        "Generated from the code by `make reference`. The [Python API](api.md) has a page of its own.",
         "## Options of `run` and `inspect`",
         "Each is also a key of a workflow file and, with underscores, a keyword of `wellspec.screen`. A switch is "
         "turned off with `--no-`, as in `--no-null-check`.",
@@ -42,9 +32,7 @@ def reference():
     parts += ["## Keys of a cluster file", table(["Key", "Default", "Meaning"], rows)]
     for name, columns in TABLES.items():
         parts += [f"## {name}.csv", table(["Column", "Meaning"], [[f"`{c.name}`", c.meaning] for c in columns])]
-    parts += ["## Python", "`help()` on each gives its arguments and every field that it returns."]
-    parts += [functions(wellspec, "wellspec"), functions(wellspec.pl, "wellspec.pl")]
-    return "\n\n".join([*parts, functions(wellspec_core, "wellspec_core")])
+    return "\n\n".join(parts)
 
 
 if __name__ == "__main__":

@@ -84,9 +84,9 @@ def screen(
         Your own Dask client, whose workers must reach `out`. By default a local cluster is started and stopped.
     input
         Replaces a workflow's input.
-    perturbation_key, control, and so on to tls_key
-        The options of `wellspec run`, which docs/reference.md lists with their defaults. One that is left out has the
-        workflow's value, or else its default. Lists of names may be given as one text with commas.
+    perturbation_key, covariates, subset, method, workers
+        These and the other keywords are the options of `wellspec run`, which docs/reference.md lists. One that is left
+        out has the workflow's value, or else its default. Lists of names may be given as one text with commas.
         `subset` is "COLUMN=VALUE", a list of those, or a mapping such as {"cell_line": "K562", "day": [7, 14]}.
     **other_spellings
         The same options with hyphens, as in a workflow file. Any other name is refused.
