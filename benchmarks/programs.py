@@ -20,7 +20,7 @@ from wellspec._simulation.realistic import RealisticScreen, Sizes
 from wellspec._simulation.simulator import true_relation
 from wellspec_core.studies import ADDITIVE_TRUTH, additive_study
 
-GENES, CONTROLS = 160, 10_000
+GENES, FEWER_GENES, CONTROLS = 160, 100, 10_000
 #: The method was not developed on these: a Hill curve, a ceiling, a soft step, and a U.
 OTHER_SHAPES = (
     lambda state: 1 / (1 + np.exp(-1.5 * (state - 0.7))),
@@ -30,9 +30,11 @@ OTHER_SHAPES = (
 )
 
 
-def simulated(counts, true_edges=GENES // 2, shapes=SHAPES, seed=SEED):
-    sizes = Sizes(GENES, CONTROLS, 0, seed, count_range=counts, true_edges=true_edges)
-    return RealisticScreen(sizes, shapes).in_memory()
+def simulated(counts, genes=GENES, true_edges=None, shapes=SHAPES):
+    true_edges = genes // 2 if true_edges is None else true_edges
+    return RealisticScreen(
+        Sizes(genes, CONTROLS, 0, SEED, count_range=counts, true_edges=true_edges), shapes
+    ).in_memory()
 
 
 def screened(client, adata, **options):
@@ -51,10 +53,10 @@ def scored(adata, edges):
     }
 
 
-def verdicts(client, shapes=SHAPES):
+def verdicts(client, genes=GENES, shapes=SHAPES):
     rows = []
     for counts in (3, 30), (50, 300):
-        adata = simulated(counts, shapes=shapes)
+        adata = simulated(counts, genes, shapes=shapes)
         result = screened(client, adata)
         rows.append({"counts": counts, "programs": len(result.summary["programs"])} | scored(adata, result.edges))
     show(f"Verdicts with programs, on {'the usual' if shapes is SHAPES else 'other'} shapes of effect", rows)
@@ -79,26 +81,32 @@ def additive_counts(median, setup):
     return counts, {"method": "calibrated", "counts": True, "covariates": core.Covariates.of(depth=depth), "splits": 1}
 
 
-def additive_models(median, wrong_setups, setup):
+def true_model_p_values(median, setup):
     counts, options = additive_counts(median, setup)
-    rows = []
-    for observed, truth in ADDITIVE_TRUTH.items():
-        if truth.all() or setup < wrong_setups:
-            result = core.assess(counts[:, observed], counts[:, -1], **options)
-            rows.append((truth, result.well_specified, result.p_value))
-    return rows
+    expression = core.Expression(list("abcy"), options["covariates"], is_counts=True, totals=None, seed=setup)
+    fit_options = core.FitOptions(core.as_noise_model("additive"), regressor=None, splits=1, seed=setup)
+    counts = counts.astype(float)
+    subsets = [observed for observed, truth in ADDITIVE_TRUTH.items() if truth.all()]
+    samples = [core.Sample(counts[:, observed], counts[:, -1], expression) for observed in subsets]
+    return [core.METHODS["calibrated"].global_p(sample, fit_options) for sample in samples]
+
+
+def wrong_model_passes(median, setup):
+    counts, options = additive_counts(median, setup)
+    wrong = {observed: truth for observed, truth in ADDITIVE_TRUTH.items() if not truth.all()}
+    return [
+        (truth, core.assess(counts[:, seen], counts[:, -1], **options).well_specified) for seen, truth in wrong.items()
+    ]
 
 
 def true_models(client):
-    rows = []
-    for median in 1000, 200, 50, 30, 10, 5:
-        runs = [row for rows in each(client, partial(additive_models, median, 3), range(15)) for row in rows]
-        truth, passes, p = map(np.array, zip(*runs, strict=True))
-        right = truth.all(axis=1)
-        rates = {"TPR": passes[~right][truth[~right]].mean(), "FPR": passes[~truth].mean()}
-        rows.append({"counts": median, "true models rejected": share(p[right] <= 0.05)} | rates)
-        print(rows[-1], flush=True)
-    show("The additive study as counts, three predictors", rows)
+    for median in 10, 5, 30, 50, 200, 1000:
+        p_values = np.ravel(each(client, partial(true_model_p_values, median), range(20)))
+        runs = [row for rows in each(client, partial(wrong_model_passes, median), range(2)) for row in rows]
+        truth, passes = map(np.array, zip(*runs, strict=True))
+        row = {"true models rejected": share(p_values <= 0.05), "not converged": int(np.isnan(p_values).sum())}
+        row |= {"TPR": share(passes[truth]), "FPR": share(passes[~truth])}
+        show(f"The additive study at {median} counts, three predictors", [row])
 
 
 def thinned(adata, share_kept):
@@ -112,9 +120,9 @@ def thinned(adata, share_kept):
 
 
 def thinning(client):
-    data = {"simulated, 50 to 300 counts": (simulated((50, 300), true_edges=GENES // 4), [0.1, 0.02])}
+    data = {"simulated, 50 to 300 counts": (simulated((50, 300), FEWER_GENES, true_edges=30), [0.1, 0.03])}
     if DATA.exists():
-        data["TAP-seq"] = anndata.read_h5ad(DATA / "schraivogel_tapseq.h5ad"), [0.5, 0.2]
+        data["TAP-seq"] = anndata.read_h5ad(DATA / "schraivogel_tapseq.h5ad"), [0.3]
     rows = []
     for name, (adata, shares_kept) in data.items():
         deep = screened(client, adata).edges.set_index(["predictor", "target"])["verdict"]
@@ -169,7 +177,7 @@ def reach(client):
 
 SECTIONS = {
     "verdicts": verdicts,
-    "other-shapes": partial(verdicts, shapes=OTHER_SHAPES),
+    "other-shapes": partial(verdicts, genes=FEWER_GENES, shapes=OTHER_SHAPES),
     "programs-only": programs_only,
     "true-models": true_models,
     "thinning": thinning,
