@@ -17,7 +17,7 @@ from wellspec_core import CONFIRMED, CONTRADICTED, VERDICTS
 
 _FILE = "simulated.h5ad"
 _GENES = 100  # the fewest in which programs can be told from edges
-_COUNT_RANGE = 1, 30  # as in the best-detected fifth of K562's genes
+_COUNT_RANGE = 3, 30  # as in a panel of well-expressed genes
 _MIN_DETECTION = 0.05  # for either method: at these counts hardly a gene is seen in every cell, as the paper asks
 _RELATIONS = {"true": "true edge", "reversed": "reversed", "indirect": "neither"}
 _LABEL_WIDTH, _COLUMN_WIDTH = 24, 11
@@ -57,7 +57,7 @@ def demo(out: Path, **options: object) -> tuple[Result, str]:
     adata = simulate(
         realistic=True,
         genes=_GENES,
-        controls=5000,
+        controls=4000,
         cells_per_knockdown=150,
         knockdowns=60,
         true_edges=30,

@@ -14,7 +14,7 @@ def realistic_cells():
 @pytest.fixture(scope="session")
 def realistic_folder(realistic_cells, screen, tmp_path_factory):
     out = tmp_path_factory.mktemp("realistic")
-    screen(realistic_cells, out)
+    screen(realistic_cells, out, programs=4)
     return out
 
 

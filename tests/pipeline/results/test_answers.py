@@ -52,9 +52,9 @@ def test_every_reason_for_an_undecided_edge_has_its_words(realistic):
 
 def test_the_promise_of_deeper_sequencing_is_kept(screen):
     generator = np.random.default_rng(0)
-    cells = 2000
+    cells = 3000
     parents = generator.normal(0, 0.6, (cells, 2))
-    # The first pair has a count in two cells, and the second a count in a cell or so.
+    # Two pairs of genes, each with under a count a cell.
     log_rates = np.repeat(parents, 2, axis=1) + generator.normal(0, 0.1, (cells, 4)) + np.log([0.4, 0.4, 0.7, 0.7])
     obs = pd.DataFrame({"UMI_count": generator.poisson(10_000, cells)}, [f"cell{at}" for at in range(cells)])
 

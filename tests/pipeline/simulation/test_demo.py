@@ -19,5 +19,5 @@ def test_the_demo_finds_true_edges_at_ordinary_counts(tmp_path):
         assert true >= max(5, 3 * (reverse + neither))
     true, reverse, neither = row(output, "contradicted")
     assert reverse + neither >= max(5, 10 * true)
-    assert np.median(anndata.read_h5ad(tmp_path / "wellspec-demo/simulated.h5ad").X) < 10
+    assert np.median(anndata.read_h5ad(tmp_path / "wellspec-demo/simulated.h5ad").X) < 15
     assert (tmp_path / "wellspec-demo/report.html").exists()

@@ -14,10 +14,21 @@ def _in_controls(edge: ExampleEdge) -> str:
     return "" if edge["effect"] is None else f"effect {edge['effect']:+.2f} SD"
 
 
+def _untested(edge: ExampleEdge) -> str:
+    if edge["observed_log2fc"] is None:
+        return _in_controls(edge)
+    return f"{_in_controls(edge)}, knockdown undecided".removeprefix(", ")
+
+
+def _rate(rate: float) -> str:
+    """Never 0%, which would claim certainty."""
+    return "<1%" if rate < 0.01 else f"{rate:.0%}"
+
+
 def _confirmation(edge: ExampleEdge) -> str:
     parts = [f"log2FC {edge['observed_log2fc']:+.2f}"]
     if edge["background_rate"] is not None:
-        parts.append(f"background {edge['background_rate']:.0%}")
+        parts.append(f"background {_rate(edge['background_rate'])}")
     if edge["verdict"] != INCONCLUSIVE:
         parts.append(words(edge["verdict"]))
     return ", ".join(parts)
@@ -43,14 +54,18 @@ def readable(summary: Summary) -> Answer:
         "A knockdown shows a total effect, which need not be direct. Background: how often such a pair moves with no "
         "edge."
     )
-    to_test_note = "Not falsified by the controls, and not settled by a knockdown: perturb these predictors next."
-    null = summary["null_check"]
+    to_test_note = (
+        "Not falsified by the controls, and not settled by a knockdown: these are the experiments to do next."
+    )
+    null, shams = summary["null_check"], summary["sham_check"]
+    if shams is not None and not shams["passed"]:
+        confirmed_note += " The sham check failed, so a weak confirmation may be false."
     if null is not None and null["tests"] and not null["passed"]:
         to_test_note += " The null check failed, so take care."
     if null is not None and (edge_null := null["without_edges"]):
-        to_test_note += f" Expect about {edge_null['expected_calls']:,.0f} such call(s) from nothing."
+        to_test_note += f" Of all well-specified calls, expect about {edge_null['expected_calls']:,.0f} from nothing."
     confirmed = _edge_list(summary, Evidence.CONFIRMED, _confirmation, confirmed_note)
-    to_test = _edge_list(summary, Evidence.TO_TEST, _in_controls, to_test_note)
+    to_test = _edge_list(summary, Evidence.TO_TEST, _untested, to_test_note)
     question = "Which edges can I read causally?"
     if summary["perturbations"] is None:
         return Answer(question, f"{to_test.count:,} well-specified; none judged by a knockdown", lists=[to_test])

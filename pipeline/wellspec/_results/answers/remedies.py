@@ -23,7 +23,7 @@ _REMEDIES = {
 }
 _IN_GENERAL = "perturbing the predictor would decide it"
 
-_TOO_FEW = "Knockdown too small to tell", "more perturbed cells would help"
+_TOO_FEW = "Too little power in the knockdown", "more perturbed cells would help"
 _NOT_WORKING = "Knockdown not seen to work", "try other guides, or check the protein"
 _KNOCKDOWN_REMEDIES = {
     KnockdownReason.FEW_CELLS: _TOO_FEW,

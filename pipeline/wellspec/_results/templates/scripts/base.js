@@ -28,6 +28,7 @@ function number(value) {
 }
 const whole = (value) => value === null ? "–" : value.toLocaleString("en");
 const percent = (value) => value === null ? "–" : `${Math.round(100 * value)}%`;
+const rate = (value) => value !== null && value < 0.01 ? "<1%" : percent(value);
 const signed = (value) => value === null ? "–" : (value > 0 ? "+" : "") + value.toFixed(2);
 const size = (value) => value === null ? null : Math.abs(value);
 const words = (name) => name.replace("well_", "well-").replaceAll("_", " ");

@@ -71,7 +71,7 @@ function knockdownLine(edge) {
   }
   if (edge.predicted_log2fc !== null) sentences.push(`The controls predict ${signed(edge.predicted_log2fc)} or beyond.`);
   if (edge.knockdown_verdict === "confirmed") sentences.push("This is a total effect, which need not be direct.");
-  if (edge.background_rate !== null) sentences.push(`With no edge, ${percent(edge.background_rate)} of such pairs show an effect.`);
+  if (edge.background_rate !== null) sentences.push(`With no edge, ${rate(edge.background_rate)} of such pairs show an effect.`);
   return html("p", {}, "Knockdown: ", badge(edge.knockdown_verdict), " ", html("span", { class: "note" }, sentences.join(" ")));
 }
 

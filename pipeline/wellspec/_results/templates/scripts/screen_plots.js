@@ -16,7 +16,7 @@ function confirmedNetwork() {
     if (columns === 1) bow = 0;
     if (columns === -1) bow = 24;
     const stroke = { stroke: signColour(edge.observed_log2fc), "stroke-width": 1.2 + Math.min(size(edge.observed_log2fc), 2) * 1.4 };
-    const title = `${edge.predictor} → ${edge.target}: log2FC ${signed(edge.observed_log2fc)}, background ${percent(edge.background_rate)}`;
+    const title = `${edge.predictor} → ${edge.target}: log2FC ${signed(edge.observed_log2fc)}, background ${rate(edge.background_rate)}`;
     return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, bow, stroke));
   });
   return svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.75 * width}px`, role: "group", "aria-label": "The confirmed network" },

@@ -71,7 +71,7 @@ const EDGE_COLUMNS = [
   { name: "target", title: "Target", show: (e) => geneLink(e.target, e.predictor) },
   { name: "knockdown_verdict", title: "Knockdown", show: (e) => badge(e.knockdown_verdict) },
   { name: "observed_log2fc", title: "log2FC", show: (e) => signed(e.observed_log2fc), key: (e) => size(e.observed_log2fc), largestFirst: true },
-  { name: "background_rate", title: "Background", show: (e) => percent(e.background_rate) },
+  { name: "background_rate", title: "Background", show: (e) => rate(e.background_rate) },
   { name: "verdict", title: "Controls", show: (e) => badge(e.verdict), key: (e) => VERDICT_ORDER[e.verdict] },
   { name: "effect", title: "Effect", key: (e) => size(e.effect), largestFirst: true },
   { name: "rank", title: "Rank", show: (e) => whole(e.rank) },
