@@ -54,13 +54,16 @@ def test_the_promise_of_deeper_sequencing_is_kept(screen):
     generator = np.random.default_rng(0)
     cells = 3000
     parents = generator.normal(0, 0.6, (cells, 2))
-    # Two pairs of genes, each with under a count a cell.
-    log_rates = np.repeat(parents, 2, axis=1) + generator.normal(0, 0.1, (cells, 4)) + np.log([0.4, 0.4, 0.7, 0.7])
+    # Two pairs with about a count a cell, and a deep gene that is not screened but keeps any cell from being empty.
+    log_rates = np.repeat(parents, 2, axis=1) + generator.normal(0, 0.1, (cells, 4))
+    log_rates = np.column_stack([log_rates, np.full(cells, np.log(20))])
+    var = pd.DataFrame(index=list("ABCDE"))
     obs = pd.DataFrame({"UMI_count": generator.poisson(10_000, cells)}, [f"cell{at}" for at in range(cells)])
 
     def reach(depth):
-        adata = anndata.AnnData(generator.poisson(depth * np.exp(log_rates)).astype(np.float32), obs=obs)
-        return screen(adata, observational=True, programs=0).summary["undecided"]["reach"]
+        counts = generator.poisson(depth * np.exp(log_rates)).astype(np.float32)
+        adata = anndata.AnnData(counts, obs=obs, var=var)
+        return screen(adata, observational=True, programs=0, genes="A,B,C,D").summary["undecided"]["reach"]
 
     promised = reach(1)
     assert promised["edges"] == promised["with_more_depth"] == 4
