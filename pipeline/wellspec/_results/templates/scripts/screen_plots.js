@@ -14,7 +14,7 @@ function confirmedNetwork() {
     const columns = Math.round(run / spacing);
     let bow = 50;
     if (columns === 1) bow = 0;
-    if (columns === -1) bow = 24;
+    if (columns === -1) bow = 11;
     const stroke = { stroke: signColour(edge.observed_log2fc), "stroke-width": 1.2 + Math.min(size(edge.observed_log2fc), 2) * 1.4 };
     const title = `${edge.predictor} → ${edge.target}: log2FC ${signed(edge.observed_log2fc)}, background ${rate(edge.background_rate)}`;
     return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, bow, stroke));
