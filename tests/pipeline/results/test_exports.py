@@ -47,10 +47,11 @@ def test_scanpy_can_use_the_programs_of_reordered_cells(realistic, realistic_cel
     adata = realistic_cells[::-3, ::-1].copy()
     realistic.to_anndata(adata)
     scores, loadings = adata.obsm["X_wellspec_programs"], adata.varm["wellspec_programs"]
-    top_gene = adata.var_names[loadings[:, 0].argmax()]
+    strongest = np.abs(loadings[:, 0]).argmax()
+    top_gene = adata.var_names[strongest]
     assert top_gene == realistic.summary["programs"][0]["top_genes"][0]["gene"]
     expression = np.log1p(adata[:, top_gene].X[:, 0]) - np.log(adata.obs["UMI_count"])
-    assert np.corrcoef(expression, adata.obs["wellspec_program_1"])[0, 1] > 0.5
+    assert np.corrcoef(expression, adata.obs["wellspec_program_1"])[0, 1] * np.sign(loadings[strongest, 0]) > 0.5
     assert np.isfinite(scores).all()
     scanpy.tl.dendrogram(adata, "perturbation", use_rep="X_wellspec_programs")
     ax = scanpy.pl.embedding(adata, "wellspec_programs", color="wellspec_program_1", show=False)
