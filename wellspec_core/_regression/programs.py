@@ -14,6 +14,8 @@ from wellspec_core._regression.splines import SplineBasis, projection
 _LEAST_FOLLOWERS, _LEAST_FOLLOWERS_IN_A_PANEL = 6, 10
 #: With fewer genes, a program may have too few followers to be told from a few strong edges.
 GENES_FOR_PROGRAMS = 100
+# With fewer still, a network of strong edges looks just like programs, so none are taken unless a number is given.
+_LEAST_GENES = 60
 _MOST_PROGRAMS = 12  # each costs every model three terms
 _COMPONENTS_TRIED = 30
 _GENES_TRIED = 40  # of a component's strongest
@@ -79,13 +81,13 @@ def program_weights(correlations: Array, cells: int, count: int | None = None) -
     --------
     >>> generator = np.random.default_rng(0)
     >>> program = generator.normal(size=(1000, 1))
-    >>> correlations = np.corrcoef(program + generator.normal(size=(1000, 30)), rowvar=False)
+    >>> correlations = np.corrcoef(program + generator.normal(size=(1000, 80)), rowvar=False)
     >>> wellspec_core.program_weights(correlations, 1000).shape
-    (30, 1)
+    (80, 1)
     """
     genes = len(correlations)
     tried = min(_COMPONENTS_TRIED if count is None else count, genes - 1)
-    if tried <= 0:
+    if tried <= 0 or (count is None and genes < _LEAST_GENES):
         return np.empty((genes, 0))
     strengths, directions = eigh(correlations.astype(np.float64), subset_by_index=(genes - tried, genes - 1))
     chosen = [index for index in reversed(range(tried)) if strengths[index] > _RIDGE]
@@ -122,7 +124,7 @@ def score_reliabilities(correlations: Array, weights: Array) -> Array:
     --------
     >>> generator = np.random.default_rng(0)
     >>> program = generator.normal(size=(1000, 1))
-    >>> correlations = np.corrcoef(program + generator.normal(size=(1000, 30)), rowvar=False)
+    >>> correlations = np.corrcoef(program + generator.normal(size=(1000, 80)), rowvar=False)
     >>> weights = wellspec_core.program_weights(correlations, 1000)
     >>> wellspec_core.score_reliabilities(correlations, weights).round(2).tolist()
     [0.97]
