@@ -63,8 +63,10 @@ def test_the_promise_of_deeper_sequencing_is_kept(screen):
     def reach(depth):
         counts = generator.poisson(depth * np.exp(log_rates)).astype(np.float32)
         adata = anndata.AnnData(counts, obs=obs, var=var)
-        return screen(adata, observational=True, programs=0, genes="A,B,C,D").summary["undecided"]["reach"]
+        return screen(adata, observational=True, programs=0, genes="A,B,C,D", depth_key="UMI_count").summary[
+            "undecided"
+        ]["reach"]
 
     promised = reach(1)
-    assert promised["edges"] == promised["with_more_depth"] >= 4
+    assert promised["edges"] == promised["with_more_depth"] == 4
     assert reach(promised["factor"]) is None
