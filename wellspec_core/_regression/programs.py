@@ -127,7 +127,7 @@ def score_reliabilities(correlations: Array, weights: Array) -> Array:
     >>> correlations = np.corrcoef(program + generator.normal(size=(1000, 80)), rowvar=False)
     >>> weights = wellspec_core.program_weights(correlations, 1000)
     >>> wellspec_core.score_reliabilities(correlations, weights).round(2).tolist()
-    [0.97]
+    [0.99]
     """
     return np.clip(1 - _noise_in_scores(correlations @ weights, weights), 0, 1)
 

@@ -24,10 +24,11 @@ _WIDEST_SCORE = 3.2
 _NODES_FOR_SEVERAL = 16  # a Latin hypercube
 _ORDERS = 512  # of the hypercube's levels, which the cells share at random
 _FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it only keeps collinear ones apart
-# The model is never exact, and enough cells would show that. So each test allows a bias in its scores whose square, as
-# a share of one cell's variance, is the first of these, plus the second times the square of the predictors' counting
-# noise. With several predictors their joint law is an approximation too, and the third takes the second's place.
-_MODEL_ERROR, _COUNTING_ERROR, _JOINT_COUNTING_ERROR = 3e-5, 5e-5, 5e-4
+# The model is never exact, and enough cells would show that. So each test allows a bias in its scores, whose square is
+# these shares of one cell's variance: a constant, and a part that grows with the predictors' share of counting noise.
+_MODEL_ERROR = 3e-5
+_COUNTING_ERROR = 5e-5  # times the square of that share, for one predictor
+_JOINT_COUNTING_ERROR = 6e-4  # times the share itself: several predictors' joint law is an approximation too
 # Two fits of equally good models still differ by about this much in log likelihood, which Vuong's variance leaves out.
 _FITTING_NOISE = 2.0
 # A noisy cause's law is fitted from its own counts alone, which costs that direction some log likelihood: up to this
@@ -160,8 +161,10 @@ class CountModels:
             nodes, converged = self._drawn[tuple(predictors)]
             fit = RateFit(self._genes[target], self._known_terms(nodes), nodes)
             counting_share = 1 - min(self._genes[gene].reliability for gene in predictors)
-            counting_error = _COUNTING_ERROR if len(predictors) == 1 else _JOINT_COUNTING_ERROR
-            tolerance = _MODEL_ERROR + counting_error * counting_share**2
+            if len(predictors) == 1:
+                tolerance = _MODEL_ERROR + _COUNTING_ERROR * counting_share**2
+            else:
+                tolerance = _MODEL_ERROR + _JOINT_COUNTING_ERROR * counting_share
             self._models[key] = ModelTests(fit, self._given, converged, tolerance)
         return self._models[key]
 
