@@ -84,8 +84,8 @@ def test_a_small_panel_is_said_to_be_too_small(finished):
 
 
 def test_inspect_counts_the_genes_within_reach(tmp_path, capsys):
-    adata = wellspec.simulate(realistic=True, genes=40, controls=3000, cells_per_knockdown=0, count_range=(10, 30))
-    adata.X[:, :15] = np.random.default_rng(0).binomial(adata.X[:, :15].astype(int), 0.01)
+    adata = wellspec.simulate(realistic=True, genes=40, controls=3000, cells_per_knockdown=0, count_range=(30, 60))
+    adata.X[:, :15] = np.random.default_rng(0).binomial(adata.X[:, :15].astype(int), 0.003)
     adata.write_h5ad(tmp_path / "cells.h5ad")
     assert main(["inspect", str(tmp_path / "cells.h5ad")]) == 0
     assert "possible between about 25 genes" in capsys.readouterr().out
