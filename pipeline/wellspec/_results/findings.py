@@ -8,13 +8,13 @@ from wellspec._input.interpret import Experiment
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._stages.blankets import Network
 from wellspec._stages.context import Failure, PerGene
-from wellspec._stages.edge_checks import EdgeCheck
 from wellspec._stages.effects import Effects
 from wellspec._stages.null_check import NullCheck
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.programs import Activities, SharedPrograms
 from wellspec._stages.read import RawValues
 from wellspec._stages.select import Verdicts
+from wellspec._storage.edge_checks import EdgeCheck
 from wellspec_core import Array, Tails
 
 

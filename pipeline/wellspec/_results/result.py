@@ -22,12 +22,12 @@ from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
 from wellspec._results.tables.build import blankets_table, edges_table, network_table, targets_table
 from wellspec._results.tables.csv_files import read_csv
 from wellspec._results.tables.frames import as_table
-from wellspec._stages.edge_checks import EdgeCheck
-from wellspec._stages.migrations import earlier_checks
-from wellspec._stages.sketches import Packed
+from wellspec._storage.edge_checks import EdgeCheck
 from wellspec._storage.folder import read_json
 from wellspec._storage.hdf5 import read_h5ad
+from wellspec._storage.migrations import earlier_checks
 from wellspec._storage.nodes import Records
+from wellspec._storage.sketches import Packed
 from wellspec._storage.store import Store
 from wellspec.errors import InputError, one_line
 

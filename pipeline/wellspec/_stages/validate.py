@@ -10,13 +10,13 @@ from wellspec._methods import SCREEN_METHODS
 from wellspec._methods.base import Controls
 from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context, PerGene
-from wellspec._stages.edge_checks import EdgeCheck, KnockdownTest, Shift
-from wellspec._stages.migrations import earlier_checks
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.select import Verdicts
-from wellspec._stages.sketches import sketch_comparison, sketch_fit
 from wellspec._storage.cells import STAGE_SLOT, Cells, once_per_worker
+from wellspec._storage.edge_checks import EdgeCheck, KnockdownTest, Shift
+from wellspec._storage.migrations import earlier_checks
 from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.sketches import sketch_comparison, sketch_fit
 from wellspec._storage.store import content_key
 from wellspec_core import (
     BoostedTrees,

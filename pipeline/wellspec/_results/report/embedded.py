@@ -15,7 +15,7 @@ from wellspec._results.plots.numbers import Moves, heat_map, largest_moves, move
 from wellspec._results.result import Result
 from wellspec._results.scorecard import in_order_of_merit
 from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR
-from wellspec._stages.sketches import BINS, POINTS, Packed
+from wellspec._storage.sketches import BINS, POINTS, Packed
 
 _EDGE_COLUMNS = [
     "predictor",
