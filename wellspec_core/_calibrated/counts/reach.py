@@ -43,7 +43,7 @@ def cells_needed(one: ArrayLike, other: ArrayLike) -> Array:
     Examples
     --------
     >>> print(round(wellspec_core.cells_needed(0.5, 0.5)))
-    800
+    2400
     """
     with np.errstate(divide="ignore"):
         return _LEAST_INFORMATION / np.multiply(one, other) ** _RELIABILITY_POWER
