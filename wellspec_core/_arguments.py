@@ -47,7 +47,7 @@ def as_regressor(regressor: Any, default: _T) -> Regressor | _T:
     return EstimatorRegressor(regressor)
 
 
-def as_noise_model(model: str, g: str | Callable[[Array], Array] | None = None) -> NoiseModel:
+def as_noise_model(model: str, *, g: str | Callable[[Array], Array] | None = None) -> NoiseModel:
     """A noise model by name, with `g` in place of its own transform of the residuals.
 
     Returns

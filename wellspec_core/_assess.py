@@ -176,6 +176,6 @@ def assess(
         expression = Expression(
             names, checked_covariates, counts, checked_totals, seed, _checked_programs(programs, response)
         )
-    options = FitOptions(as_noise_model(model, g), as_regressor(regressor, None), splits, fit_seed, search)
+    options = FitOptions(as_noise_model(model, g=g), as_regressor(regressor, None), splits, fit_seed, search)
     evidence = chosen.gather(Sample(predictors, response, expression), options)
     return evidence.decide(alpha, alpha_tilde)

@@ -64,7 +64,7 @@ def in_sample_foci(
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
     check_varies(predictors, "x")
-    noise = as_noise_model(model, g)
+    noise = as_noise_model(model, g=g)
     chosen = as_regressor(regressor, BoostedTrees())
     moments = noise.moments(response, lambda values: chosen.fit(predictors, values, seed)(predictors))
     if np.ptp(response - moments[0]) <= _ROUNDING * np.ptp(response):
@@ -100,7 +100,7 @@ def single_split_foci(
     """
     predictors, response = regression_inputs(x, y, LEAST_ROWS)
     check_varies(predictors, "x")
-    noise = as_noise_model(model, g)
+    noise = as_noise_model(model, g=g)
     chosen = as_regressor(regressor, BoostedTrees())
     rows, residuals = split_residuals(predictors, response, noise, chosen, seed, 0)[0]
     return _selection(predictors, rows, residuals.values, noise, seed)

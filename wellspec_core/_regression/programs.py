@@ -67,7 +67,7 @@ def _varimax(loadings: Array) -> Array:
     return rotation
 
 
-def program_weights(correlations: Array, cells: int, count: int | None = None) -> Array:
+def program_weights(correlations: Array, cells: int, *, count: int | None = None) -> Array:
     """Find the programs among genes with these correlations over that many cells.
 
     They are the principal components down to the last that many genes follow, or else the first `count`.

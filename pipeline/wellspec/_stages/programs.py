@@ -86,7 +86,7 @@ def _among_most_correlated(products: Products) -> tuple[Array, Array]:
 
 def _find(profiles: Profiles, products: Products, wanted: int | None, _item: int) -> _Found:
     chosen, correlations = _among_most_correlated(products)
-    chosen_weights = program_weights(correlations, profiles.cells, wanted)
+    chosen_weights = program_weights(correlations, profiles.cells, count=wanted)
     reliabilities = score_reliabilities(correlations, chosen_weights)
     weights = np.zeros((profiles.genes, len(reliabilities)))
     weights[chosen] = chosen_weights
