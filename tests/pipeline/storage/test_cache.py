@@ -23,7 +23,10 @@ def out(finished, tmp_path):
         ({"alpha": 0.3, "alpha_tilde": 0.2}, set()),
         ({"splits": 3}, {"select", "validate"}),
         ({"seed": 1}, {"blankets", "select", "validate", "effects", "predict"}),
-        ({"batch_key": "none"}, {"adjust", "correlate", "blankets", "select", "validate", "effects", "predict"}),
+        (
+            {"batch_key": "none"},
+            {"adjust", "correlate", "programs", "blankets", "select", "validate", "effects", "predict"},
+        ),
     ],
 )
 def test_only_what_a_setting_affects_is_recomputed(small_file, screen, out, tmp_path, options, redone):
