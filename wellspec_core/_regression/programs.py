@@ -9,9 +9,8 @@ from scipy.linalg import eigh
 from wellspec_core._checks import Array
 from wellspec_core._regression.splines import SplineBasis, projection
 
-# A program is a pattern that this many genes follow, each beyond what its closest genes account for. In a small panel a
-# network of strong edges can look like that, so it takes more.
-_LEAST_FOLLOWERS, _LEAST_FOLLOWERS_IN_A_PANEL = 6, 10
+# A program is a pattern that this many genes follow, each beyond what its closest genes account for.
+_LEAST_FOLLOWERS = 6
 #: With fewer genes, a program may have too few followers to be told from a few strong edges.
 GENES_FOR_PROGRAMS = 100
 # With fewer still, a network of strong edges looks just like programs, so none are taken unless a number is given.
@@ -28,31 +27,39 @@ _RIDGE = 1e-6
 _MOST_ROTATIONS = 200
 
 
-def _is_follower(correlations: Array, direction: Array, strength: float, gene: int, least_gain: float) -> bool:
-    """Does the component, without the gene and its closest genes, explain more of it than those genes do?"""
+def _is_follower(correlations: Array, weights: Array, loadings: Array, gene: int, least_gain: float) -> bool:
+    """Does the score, without the gene and its closest genes, explain more of it than those genes do?"""
     closeness = np.abs(correlations[gene])
     closeness[gene] = np.inf
     left_out = np.argsort(-closeness, kind="stable")[: _NEIGHBOURS + 1]
     among = correlations[np.ix_(left_out, left_out)].astype(np.float64)
-    weights = direction[left_out]
-    with_score = strength * weights - among @ weights
-    score_variance = strength - 2 * strength * weights @ weights + weights @ among @ weights
+    their_weights = weights[left_out]
+    with_score = loadings[left_out] - among @ their_weights
+    score_variance = 1 - 2 * their_weights @ loadings[left_out] + their_weights @ among @ their_weights
     # The covariance of the gene and the score, given the neighbours.
     with_neighbours = np.column_stack([among[1:, 0], with_score[1:]])
     explained = with_neighbours.T @ np.linalg.solve(among[1:, 1:] + _RIDGE * np.eye(len(among) - 1), with_neighbours)
     covariance = with_score[0] - explained[0, 1]
     variances = (1 - explained[0, 0]) * (score_variance - explained[1, 1])
-    return bool(covariance * weights[0] > 0 and covariance**2 > least_gain * max(variances, _RIDGE))
+    return bool(covariance * loadings[gene] > 0 and covariance**2 > least_gain * max(variances, _RIDGE))
 
 
-def _is_program(correlations: Array, direction: Array, strength: float, cells: int) -> bool:
-    noise_edge = (1 + np.sqrt(len(correlations) / cells)) ** 2  # Marchenko and Pastur's
-    if strength <= noise_edge:
-        return False
+def _is_program(correlations: Array, weights: Array, cells: int) -> bool:
+    """Do enough genes follow the score, of variance 1, that these weights make?"""
+    loadings = correlations @ weights
     least_gain = max(_LEAST_GAIN, _LEAST_GAIN_IN_CELLS / cells)
-    strongest = np.argsort(-np.abs(direction), kind="stable")[:_GENES_TRIED]
-    followers = sum(_is_follower(correlations, direction, strength, gene, least_gain) for gene in strongest)
-    return followers >= (_LEAST_FOLLOWERS_IN_A_PANEL if len(correlations) < GENES_FOR_PROGRAMS else _LEAST_FOLLOWERS)
+    strongest = np.argsort(-np.abs(loadings), kind="stable")[:_GENES_TRIED]
+    followers = sum(_is_follower(correlations, weights, loadings, gene, least_gain) for gene in strongest)
+    return followers >= _LEAST_FOLLOWERS
+
+
+def _components_to_rotate(correlations: Array, weights: Array, strengths: Array, cells: int) -> int:
+    """A component that mixes two programs has few clear followers, so all above the weakest program are taken."""
+    noise_edge = (1 + np.sqrt(len(correlations) / cells)) ** 2  # Marchenko and Pastur's
+    count = int(np.count_nonzero(strengths > noise_edge))
+    while count and not _is_program(correlations, weights[:, count - 1], cells):
+        count -= 1
+    return min(count, _MOST_PROGRAMS)
 
 
 def _varimax(loadings: Array) -> Array:
@@ -67,10 +74,17 @@ def _varimax(loadings: Array) -> Array:
     return rotation
 
 
+def _score_weights(correlations: Array, loadings: Array) -> Array:
+    """Of the least-squares scores for these loadings, moved as little as makes them uncorrelated and of variance 1."""
+    weights = loadings @ np.linalg.inv(loadings.T @ loadings)
+    variances, axes = np.linalg.eigh(weights.T @ correlations @ weights)
+    return weights @ (axes / np.sqrt(variances)) @ axes.T
+
+
 def program_weights(correlations: Array, cells: int, *, count: int | None = None) -> Array:
     """Find the programs among genes with these correlations over that many cells.
 
-    They are the principal components down to the last that many genes follow, or else the first `count`.
+    They are the rotated principal components that many genes follow, or else the first `count`.
 
     Returns
     -------
@@ -90,19 +104,21 @@ def program_weights(correlations: Array, cells: int, *, count: int | None = None
     if tried <= 0 or (count is None and genes < _LEAST_GENES):
         return np.empty((genes, 0))
     strengths, directions = eigh(correlations.astype(np.float64), subset_by_index=(genes - tried, genes - 1))
-    chosen = [index for index in reversed(range(tried)) if strengths[index] > _RIDGE]
-    if count is None:
-        # A component that mixes two programs has few clear followers, so all above the weakest program are taken.
-        while chosen and not _is_program(correlations, directions[:, chosen[-1]], strengths[chosen[-1]], cells):
-            chosen.pop()
-        chosen = chosen[:_MOST_PROGRAMS]
-    if not chosen:
+    strongest_first = np.flatnonzero(strengths > _RIDGE)[::-1]
+    strengths, directions = strengths[strongest_first], directions[:, strongest_first]
+    weights = directions / np.sqrt(strengths)
+    taken = len(strengths) if count is not None else _components_to_rotate(correlations, weights, strengths, cells)
+    if not taken:
         return np.empty((genes, 0))
-    spreads = np.sqrt(strengths[chosen])
-    rotation = _varimax(directions[:, chosen] * spreads)
-    loadings = (directions[:, chosen] * spreads) @ rotation
-    weights = (directions[:, chosen] / spreads) @ rotation * np.where((loadings**3).sum(axis=0) < 0, -1, 1)
-    return weights[:, np.argsort(-np.square(loadings).sum(axis=0), kind="stable")]
+    loadings = (weights * strengths)[:, :taken]
+    loadings = loadings @ _varimax(loadings)
+    loadings *= np.where((loadings**3).sum(axis=0) < 0, -1, 1)
+    loadings = loadings[:, np.argsort(-np.square(loadings).sum(axis=0), kind="stable")]
+    if count is None:
+        # The rotation parts the programs from the clusters of strong edges that were taken with them.
+        rotated_weights = _score_weights(correlations, loadings)
+        loadings = loadings[:, [_is_program(correlations, column, cells) for column in rotated_weights.T]]
+    return _score_weights(correlations, loadings)
 
 
 def _noise_in_scores(loadings: Array, weights: Array) -> Array:
@@ -155,22 +171,27 @@ class Programs:
         if self.weights is None or not len(self):
             return self
         weights, left_out = self.weights[genes], standard_scores[genes]
-        scores = self.scores - left_out.T @ weights
-        noise = 1 - self.reliabilities - _noise_in_scores(left_out @ self.scores / len(scores), weights)
-        return Programs(scores, np.clip(1 - noise / np.maximum(scores.var(axis=0), _RIDGE), 0, 1))
+        rows = -(weights.T @ left_out)
+        rows += self.scores.T
+        noise = 1 - self.reliabilities - _noise_in_scores(left_out @ self.scores / len(self.scores), weights)
+        return Programs(rows.T, np.clip(1 - noise / np.maximum(rows.var(axis=1), _RIDGE), 0, 1))
 
     @cached_property
     def lines(self) -> Array:
         """The scores with mean 0 and variance 1."""
-        return (self.scores - self.scores.mean(axis=0)) / np.maximum(self.scores.std(axis=0), _RIDGE)
+        rows = np.array(self.scores.T, order="C")  # NumPy is slow to sum the columns of a narrow array.
+        rows -= rows.mean(axis=1, keepdims=True)
+        rows /= np.maximum(rows.std(axis=1, keepdims=True), _RIDGE)
+        return rows.T
 
     @cached_property
     def terms(self) -> Array:
         """The curves along which a gene may follow the programs, cells by terms: uncorrelated and standardised."""
-        terms = np.hstack([self.lines, np.sqrt(1 + self.lines**2), np.tanh(self.lines)])
-        terms -= terms.mean(axis=0)
-        covariance = terms.T @ terms / len(terms) + _RIDGE * np.eye(terms.shape[1])
-        return terms @ np.linalg.inv(np.linalg.cholesky(covariance)).T
+        lines = self.lines.T
+        rows = np.vstack([lines, np.sqrt(1 + lines**2), np.tanh(lines)])
+        rows -= rows.mean(axis=1, keepdims=True)
+        covariance = rows @ rows.T / len(self.scores) + _RIDGE * np.eye(len(rows))
+        return (np.linalg.inv(np.linalg.cholesky(covariance)) @ rows).T
 
     def removed_from(self, y: Array, x: Array) -> Array:
         """`y` less the programs' part of it, in a regression that also has curves in the columns of `x`."""

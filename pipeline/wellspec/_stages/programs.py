@@ -30,6 +30,8 @@ from wellspec_core import (
     score_reliabilities,
 )
 
+#: Raise it when a change alters which programs are found.
+_REVISION = 1
 _MOST_GENES = 2000  # the most correlated; the others add noise, and an eigenproblem costs the cube of its size
 _LARGEST_DEVIATION = 8  # of one gene, in standard deviations: wide, since depth is only taken out of the sum
 
@@ -58,7 +60,7 @@ def find_programs(context: Context, correlations: Correlations) -> SharedProgram
     """Keyed by the correlations and by the number of programs, if that is given."""
     store, profiles = context.store, correlations.profiles
     wanted = context.settings.programs if context.method.looks_for_programs(context.settings) else 0
-    depends_on = profiles.matrix.path.name, wanted
+    depends_on = profiles.matrix.path.name, wanted, _REVISION
     if wanted == 0:
         context.runner.skip("programs")
         programs = ProgramSet.none(profiles.genes, profiles.cells)

@@ -89,3 +89,15 @@ def test_inspect_counts_the_genes_within_reach(tmp_path, capsys):
     adata.write_h5ad(tmp_path / "cells.h5ad")
     assert main(["inspect", str(tmp_path / "cells.h5ad")]) == 0
     assert "possible between about 25 genes" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_clusters_of_strong_edges_are_not_taken_along_with_the_programs(seed):
+    """In these two networks a weak component has followers, and so twelve are rotated."""
+    sizes = {"genes": 160, "controls": 10_000, "cells_per_knockdown": 0, "true_edges": 80, "count_range": (50, 300)}
+    cells = wellspec.simulate(realistic=True, seed=seed, **sizes)
+    covariates = core.Covariates.of(depth=cells.obs["UMI_count"], factors=[cells.obs["batch"]])
+    correlations = np.corrcoef(core.adjusted_expression(cells.X, covariates, is_counts=True).T)
+    weights = core.program_weights(correlations, len(cells))
+    assert weights.shape[1] in (5, 6)  # A regulator with many descendants counts as a program.
+    np.testing.assert_allclose(weights.T @ correlations @ weights, np.eye(weights.shape[1]), atol=1e-6)
