@@ -90,11 +90,8 @@ class Dependence:
     products: Array
     weights: Array
 
-    def log_p(self, rows: Array | slice = slice(None)) -> float:
-        """The log p-value, from all cells or some."""
-        products = self.products[:, rows]
-        n_cells = products.shape[1]
-        statistic = n_cells * float((products.mean(axis=1) ** 2).sum())
+    def log_p(self) -> float:
+        statistic = self.products.shape[1] * float((self.products.mean(axis=1) ** 2).sum())
         return weighted_chi_square_log_tail(statistic, self.weights)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from wellspec_core._calibrated.evidence import EdgeTests
 from wellspec_core._calibrated.expression import Variables
-from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, Outcome, count_rejections, half_samples
+from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, HalfSamples, Outcome
 from wellspec_core._calibrated.residual_tests import ResidualTests
 from wellspec_core._calibrated.stepwise_kernels import MOST_PREDICTORS
 from wellspec_core._method import FitOptions
@@ -40,7 +40,7 @@ def judge_values(variables: Variables, predictors: list[int], options: FitOption
     tests = residual_tests(variables, options)
     searched = sorted(predictors[:MOST_PREDICTORS] if options.search else predictors)
     kept, tried = _search(tests, target, searched, smallest=1 if options.search else len(searched))
-    halves = half_samples(cells, options)
+    halves = HalfSamples(cells, options)
     by_predictor = {}
     for predictor in predictors:
         model = sorted({*kept, predictor})
@@ -52,8 +52,9 @@ def judge_values(variables: Variables, predictors: list[int], options: FitOption
             own_log_p=forward.log_p(),
             reverse_log_p=tests.test(predictor, [*others, target], [target]).log_p(),
             subsets_tried=len(tried),
-            count=count_rejections(forward, halves),
+            count=halves.count_rejections(forward),
             dropped=predictor not in kept,
         )
     nonpositive = tests.fit(target, kept).nonpositive_share if options.model.scaled else np.nan
-    return Outcome(tried[tuple(searched)], by_predictor, nonpositive_variance=nonpositive)
+    alone = {subset[0]: log_p for subset, log_p in tried.items() if len(subset) == 1}
+    return Outcome(tried[tuple(searched)], by_predictor, nonpositive_variance=nonpositive, alone_log_p=alone)

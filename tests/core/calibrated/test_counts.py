@@ -131,3 +131,28 @@ def test_a_fit_that_is_cut_short_is_inconclusive(monkeypatch):
 def test_reliability_is_the_hidden_share_of_the_variance():
     counts = np.random.default_rng(6).poisson(4 * np.random.default_rng(7).lognormal(-0.08, 0.4, 50_000))
     assert core.reliability_of(counts, core.Covariates.none(50_000)) == pytest.approx(0.16 / 0.41, abs=0.03)
+
+
+def test_a_true_model_of_dependent_predictors_passes_in_either_order():
+    """Drawn effect first, the predictors' joint law would be wrong, and the test would blame the target's noise."""
+    p_values = []
+    for seed in range(3):
+        generator = np.random.default_rng(seed)
+        cause = generator.normal(size=CELLS)
+        effect = threshold(cause) + 0.5 * generator.normal(size=CELLS)
+        target = curve(effect) - threshold(cause) + 0.5 * generator.normal(size=CELLS)
+        counts, options = counted(generator, (10, 10, 10), cause, effect, target)
+        models = models_of(counts, options["covariates"])
+        one_way, other_way = (models.model(2, order).test([0, 1]).log_p() for order in ([0, 1], [1, 0]))
+        assert one_way == pytest.approx(other_way, abs=0.05)
+        p_values.append(np.exp(one_way))
+    assert np.median(p_values) > 0.05
+
+
+def test_true_edges_are_seldom_rejected_just_past_the_hand_over():
+    """The test on log counts alone rejects one in eight of these."""
+    rejected = 0
+    for seed in range(16):
+        counts, options = pair(seed, (70, 70), shape=threshold if seed % 2 else curve, cells=4000)
+        rejected += core.assess(*counts.T, search=True, **options).verdicts[0] == "not_well_specified"
+    assert rejected <= 2

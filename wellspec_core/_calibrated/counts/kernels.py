@@ -101,7 +101,8 @@ def noise_quantiles(
     last = counting.shape[1] - points
     quantiles = np.empty((cells, nodes), np.float32)
     masses = np.empty(points, np.float32)
-    total = np.float32(0)
+    total = passed = np.float32(0)
+    point = 0
     for cell in range(cells):
         row = counting[classes[cell]]
         for node in range(nodes):
@@ -113,16 +114,17 @@ def noise_quantiles(
                 below = row[first : first + points]
                 above = row[first + 1 : first + points + 1]
                 total = np.float32(0)
-                for point in range(points):
-                    likelihood = below[point] + upper * (above[point] - below[point])
-                    masses[point] = density[point] * likelihood + np.float32(1e-30)
-                    total += masses[point]
+                for each in range(points):
+                    likelihood = below[each] + upper * (above[each] - below[each])
+                    masses[each] = density[each] * likelihood + np.float32(1e-30)
+                    total += masses[each]
             wanted = levels[cell, node] * total
-            point = 0
-            for point in range(points):
-                if masses[point] >= wanted:
-                    break
-                wanted -= masses[point]
-            within = min(wanted / masses[point], 1.0)
+            # The search goes on from the last node's point, if that lies below this one in the same law.
+            if node < residuals.shape[1] or wanted < passed:
+                point, passed = 0, np.float32(0)
+            while point < points - 1 and passed + masses[point] < wanted:
+                passed += masses[point]
+                point += 1
+            within = min((wanted - passed) / masses[point], 1.0)
             quantiles[cell, node] = (point + within - points / 2) * step
     return quantiles

@@ -39,13 +39,19 @@ def _central_rate(counts: Array) -> Array:
     return np.exp(digamma(np.maximum(counts, 1)))
 
 
+def _order_statistic(values: Array, share: float) -> float:
+    """A quantile that is one of the values, which takes a third of the time of `np.quantile`."""
+    place = int(share * len(values))
+    return float(np.partition(values, place)[place])
+
+
 def hidden_moments(counts: Array, mean: Array, mean_square: Array) -> tuple[float, float]:
     """The mean and variance of the log rate about a model whose rate has that mean and mean square.
 
     For a Poisson count X of rate r, E[X (X - 1)] = r². Cells are weighted so that the deepest do not dominate.
     """
     scale = mean + 1
-    counts = np.minimum(counts, np.quantile(counts / scale, 1 - _TRIMMED) * scale)
+    counts = np.minimum(counts, _order_statistic(counts / scale, 1 - _TRIMMED) * scale)
     level = max((counts / scale).sum() / (mean / scale).sum(), 1e-6)
     ratio = (counts * (counts - 1) / scale**2).sum() / (mean_square / scale**2).sum() / level**2
     variance = float(np.log(max(ratio, 1)))
@@ -65,7 +71,7 @@ class CountedGene:
         by_depth = covariates.depth * max(counts.sum(), 1) / covariates.depth.sum()
         expected = by_depth
         for _ in range(_TREND_ROUNDS):
-            high = expected * max(np.quantile(counts / expected, _CAP_QUANTILE), _LEAST_EXPECTED)
+            high = expected * max(_order_statistic(counts / expected, _CAP_QUANTILE), _LEAST_EXPECTED)
             capped = np.minimum(counts, high + _CAP_SPREADS * np.sqrt(high + 1))
             floor = _LEAST_EXPECTED * by_depth * max(capped.sum(), 1) / by_depth.sum()
             expected = np.maximum(covariates.trends.expected_counts(capped), floor)
@@ -85,7 +91,7 @@ class CountedGene:
     def reliability(self) -> float:
         """The share of a typical cell's variation in this gene that is not counting noise."""
         _, variance = hidden_moments(self.counts, self.expected, self.expected**2)
-        return variance / (variance + 1 / float(np.median(self.expected)))
+        return variance / (variance + 1 / _order_statistic(self.expected, 0.5))
 
 
 class NoiseGrid:

@@ -6,29 +6,22 @@ from itertools import combinations
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtri
 
 from wellspec_core._calibrated.counts.kernels import sum_over_nodes
 from wellspec_core._calibrated.counts.noise import CountedGene
+from wellspec_core._calibrated.counts.quadrature import NODES_FOR_SEVERAL, nodes_for_one, nodes_for_several
 from wellspec_core._calibrated.counts.rate_model import HiddenPredictor, Nodes, RateFit
 from wellspec_core._calibrated.residual_tests import Dependence, half_whitening
 from wellspec_core._checks import Array
-from wellspec_core._random import random_stream
 from wellspec_core._regression.splines import interaction_columns
 
-# One predictor's nodes are evenly spaced normal scores. Where its count says little of its rate they must lie close, or
-# a steep curve would step over the target's noise, and the true direction would seem to fit worse than the reverse.
-_NODES_FOR_PRECISE, _NODES_FOR_NOISY = 9, 21
-_PRECISE_RELIABILITY = 0.8
-_WIDEST_SCORE = 3.2
-_NODES_FOR_SEVERAL = 16  # a Latin hypercube
-_ORDERS = 512  # of the hypercube's levels, which the cells share at random
+_ORDER_MATTERS = 0.15  # the correlation from which it is worth two fits to learn which of two predictors comes first
 _FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it only keeps collinear ones apart
 # The model is never exact, and enough cells would show that. So each test allows a bias in its scores, whose square is
 # these shares of one cell's variance: a constant, and a part that grows with the predictors' share of counting noise.
 _MODEL_ERROR = 3e-5
 _COUNTING_ERROR = 5e-5  # times the square of that share, for one predictor
-_JOINT_COUNTING_ERROR = 6e-4  # times the share itself: several predictors' joint law is an approximation too
+_JOINT_COUNTING_ERROR = 1e-3  # for several, whose joint law and its nodes are approximations too
 # Two fits of equally good models still differ by about this much in log likelihood, which Vuong's variance leaves out.
 _FITTING_NOISE = 2.0
 # A noisy cause's law is fitted from its own counts alone, which costs that direction some log likelihood: up to this
@@ -115,35 +108,44 @@ class CountModels:
             self._alone[gene] = RateFit(self._genes[gene], self._known, Nodes.none(self._cells))
         return self._alone[gene]
 
-    def _scattered_scores(self, gene: int) -> Array:
-        """The same evenly spread normal scores in each cell, in an order of its own."""
-        scores = ndtri((np.arange(_NODES_FOR_SEVERAL) + 0.5) / _NODES_FOR_SEVERAL)
-        generator = random_stream(self._seed, "nodes", gene)
-        orders = generator.permuted(np.tile((scores / scores.std()).astype(np.float32), (_ORDERS, 1)), axis=1)
-        return orders[generator.integers(_ORDERS, size=self._cells)]
+    @cached_property
+    def _correlations(self) -> Array:
+        """Of the genes' log counts, given the known terms."""
+        observed = np.array([gene.observed for gene in self._genes], np.float64)
+        residuals = observed - (observed @ self._known / self._cells) @ self._known.T
+        return np.atleast_2d(np.corrcoef(residuals))
+
+    def _causes_first(self, predictors: Sequence[int]) -> list[int]:
+        """Each predictor's law has additive noise given those before it, which is false if an effect comes first."""
+        leads = dict.fromkeys(predictors, 0.0)
+        for one, other in combinations(predictors, 2):
+            if abs(self._correlations[one, other]) > _ORDER_MATTERS:
+                lead = float(self._log_likelihood_ratios(one, other).sum())
+                leads[one] += lead
+                leads[other] -= lead
+        return sorted(predictors, key=lambda gene: -leads[gene])
 
     def _nodes(self, predictors: Sequence[int]) -> tuple[Nodes, bool]:
         """Draw each predictor's rate given those before it, and reweight by its count. Also, whether all converged."""
-        first, *later = predictors
+        order = self._causes_first(predictors)
+        first, *later = order
         if later:
-            scores = self._scattered_scores(first)
-            weights = np.full(scores.shape, 1 / _NODES_FOR_SEVERAL, np.float32)
+            scores = nodes_for_several(0, self._cells, self._seed)
+            weights = np.full(scores.shape, 1 / NODES_FOR_SEVERAL, np.float32)
         else:
-            is_precise = self._genes[first].reliability >= _PRECISE_RELIABILITY
-            points = np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, _NODES_FOR_PRECISE if is_precise else _NODES_FOR_NOISY)
-            masses = np.exp(-(points**2) / 2)
-            scores = np.tile(points.astype(np.float32), (self._cells, 1))
-            weights = np.tile((masses / masses.sum()).astype(np.float32), (self._cells, 1))
+            scores, weights = (np.tile(row, (self._cells, 1)) for row in nodes_for_one(self._genes[first].reliability))
         fit = self.alone(first)
         nodes = Nodes(weights, (HiddenPredictor.of(fit.log_rates(scores), weights),))
         converged = fit.converged
-        for gene in later:
+        for position, gene in enumerate(later, start=1):
             fit = RateFit(self._genes[gene], self._known, nodes)
             weights, _, _ = fit.shape_terms()
-            drawn = HiddenPredictor.of(fit.log_rates(self._scattered_scores(gene)), weights)
+            scores = nodes_for_several(position, self._cells, self._seed)
+            drawn = HiddenPredictor.of(fit.log_rates(scores), weights)
             nodes = Nodes(weights, (*nodes.predictors, drawn))
             converged &= fit.converged
-        return nodes, converged
+        as_given = tuple(nodes.predictors[order.index(gene)] for gene in predictors)
+        return Nodes(nodes.weights, as_given), converged
 
     def _known_terms(self, nodes: Nodes) -> Array:
         """Predictors may interact with each other, which coarse terms in their expected rates allow for."""
@@ -161,18 +163,20 @@ class CountModels:
             nodes, converged = self._drawn[tuple(predictors)]
             fit = RateFit(self._genes[target], self._known_terms(nodes), nodes)
             counting_share = 1 - min(self._genes[gene].reliability for gene in predictors)
-            if len(predictors) == 1:
-                tolerance = _MODEL_ERROR + _COUNTING_ERROR * counting_share**2
-            else:
-                tolerance = _MODEL_ERROR + _JOINT_COUNTING_ERROR * counting_share
+            counting_error = _COUNTING_ERROR if len(predictors) == 1 else _JOINT_COUNTING_ERROR
+            tolerance = _MODEL_ERROR + counting_error * counting_share**2
             self._models[key] = ModelTests(fit, self._given, converged, tolerance)
         return self._models[key]
 
-    def preference(self, cause: int, effect: int) -> float:
-        """Vuong's normal score for the pair's joint likelihood this way round, against the other."""
+    def _log_likelihood_ratios(self, cause: int, effect: int) -> Array:
+        """For each cell: of the pair's joint likelihood this way round, against the other."""
         forward = self.alone(cause).log_likelihoods + self.model(effect, [cause]).fit.log_likelihoods
         reverse = self.alone(effect).log_likelihoods + self.model(cause, [effect]).fit.log_likelihoods
-        differences = (forward - reverse).astype(np.float64)
+        return (forward - reverse).astype(np.float64)
+
+    def preference(self, cause: int, effect: int) -> float:
+        """Vuong's normal score for this direction against the reverse."""
+        differences = self._log_likelihood_ratios(cause, effect)
         gap = self._genes[cause].reliability - self._genes[effect].reliability
         lead = differences.sum()
         if lead * gap > 0:

@@ -8,18 +8,20 @@ from scipy.special import log_ndtr
 from wellspec_core._calibrated.association import explained_by_others
 from wellspec_core._calibrated.counts.score_tests import CountModels
 from wellspec_core._calibrated.evidence import EdgeTests
-from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, Outcome, count_rejections, half_samples
-from wellspec_core._checks import Array
+from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, HalfSamples, Outcome
 from wellspec_core._method import FitOptions
 from wellspec_core._reasons import Reason, ReasonCode
 
 _MOST_IN_A_MODEL = 4  # more predictors than this would need more nodes
 _DECIDED_P = 0.01  # fixed, so that `alpha_tilde` changes no fit
+# Up to about 200 counts, what its correction for counting leaves makes the test on log counts narrowly reject one true
+# pair in eight. A clearer rejection stands.
+_NARROW_LOG_P = np.log(1e-3)
 _CLEARLY_A_CHILD = -2  # Vuong's score
 
 
 class _Search:
-    def __init__(self, models: CountModels, target: int, halves: list[Array]) -> None:
+    def __init__(self, models: CountModels, target: int, halves: HalfSamples) -> None:
         self._models, self._target, self._halves = models, target, halves
         self.limits: dict[int, Reason] = {}
 
@@ -44,7 +46,7 @@ class _Search:
             own_log_p=own.log_p(),
             reverse_log_p=reverse_log_p,
             subsets_tried=subsets_tried,
-            count=count_rejections(own, self._halves),
+            count=self._halves.count_rejections(own),
             preference=preference,
         )
 
@@ -65,7 +67,7 @@ def judge_counts(models: CountModels, target: int, predictors: list[int], cells:
     Counting noise leaves a large model little power, so a child could pass in one unseen. The search therefore starts
     from the smallest models and not from the largest.
     """
-    search = _Search(models, target, half_samples(cells, options))
+    search = _Search(models, target, HalfSamples(cells, options))
     if not options.search:
         tests = {predictor: search.in_model(predictor, predictors, 1) for predictor in predictors}
         return Outcome(search.global_log_p(predictors), tests, search.limits)
@@ -94,13 +96,18 @@ def judge_counts(models: CountModels, target: int, predictors: list[int], cells:
 def with_second_opinions(
     outcome: Outcome, models: CountModels, target: int, cells: int, options: FitOptions
 ) -> Outcome:
-    """Where the test on log counts passes an edge in both directions, let the pair's likelihoods choose."""
-    search = _Search(models, target, half_samples(cells, options))
+    """Let the pair's likelihoods judge an edge that the test on log counts passes both ways, or narrowly rejects."""
+    search = _Search(models, target, HalfSamples(cells, options))
     tests = dict(outcome.tests)
     for predictor, first in outcome.tests.items():
-        if first.model_log_p > SEARCH_LOG_LEVEL and first.direction_p > _DECIDED_P:
-            second = search.in_model(predictor, [predictor], subsets_tried=2)
-            is_sound = predictor not in search.limits and second.model_log_p > SEARCH_LOG_LEVEL
-            if is_sound and second.direction_p < first.direction_p:
-                tests[predictor] = second
+        passes = first.model_log_p > SEARCH_LOG_LEVEL
+        passes_both_ways = passes and first.direction_p > _DECIDED_P
+        alone_log_p = outcome.alone_log_p.get(predictor, -np.inf)
+        is_narrowly_rejected = not passes and _NARROW_LOG_P < alone_log_p <= SEARCH_LOG_LEVEL
+        if not (passes_both_ways or is_narrowly_rejected):
+            continue
+        second = search.in_model(predictor, [predictor], subsets_tried=2)
+        is_sound = predictor not in search.limits and second.model_log_p > SEARCH_LOG_LEVEL
+        if is_sound and (is_narrowly_rejected or second.direction_p < first.direction_p):
+            tests[predictor] = second
     return replace(outcome, tests=tests)
