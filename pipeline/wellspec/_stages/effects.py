@@ -156,10 +156,10 @@ def _test_tiles(raw: Matrix, shared: Shared[_Layout], effects: Matrix, pieces: l
         results = np.full((stop - first, effects.shape[1]), np.nan, np.float32)
         wanted = np.flatnonzero((layout.genes >= first) & (layout.genes < stop))
         if len(wanted):
-            tile = raw.read((0, raw.shape[0]), (first, stop))
+            tile = raw.read((0, raw.shape[0]), (first, stop), order="F")
         for position in wanted:
             column = layout.genes[position] - first
-            controls, perturbed = np.split(np.ascontiguousarray(tile[:, column])[layout.rows], [layout.controls])
+            controls, perturbed = np.split(tile[:, column].take(layout.rows), [layout.controls])
             if np.isfinite(controls).all() and np.ptp(controls) > 0:
                 gene = tests.of_gene(layout.gene_names[position], controls, perturbed)
                 results[column] = np.concatenate([gene.log2fc, gene.se, gene.z, gene.wasserstein, gene.sham_z])

@@ -99,9 +99,9 @@ def gather_genes(raw: Matrix, genes: Array, rows: Array) -> Array:
     values = np.empty((len(genes), len(rows)), np.float32)
     for tile_index in np.unique(genes // width).tolist():
         first = tile_index * width
-        tile = raw.read((0, input_cells), (first, min(first + width, input_genes)))
+        tile = raw.read((0, input_cells), (first, min(first + width, input_genes)), order="F")
         for position in np.flatnonzero(genes // width == tile_index):
-            values[position] = tile[rows, genes[position] - first]
+            values[position] = tile[:, genes[position] - first].take(rows)
     return values
 
 

@@ -13,7 +13,8 @@ from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL, DROPPED
 from wellspec._input.on_target import sampled_on_target
 from wellspec._stages.context import Context
-from wellspec._storage.nodes import Matrix, Records, Shared, count_parts
+from wellspec._storage.nodes import Matrix, Records, Shared
+from wellspec._storage.shards import count_parts
 from wellspec._storage.store import REVISION, content_key
 from wellspec_core import Array
 
@@ -118,7 +119,7 @@ def _scan_tile(raw: Matrix, shared_roles: Shared[_Roles], rule: _EscapeRule | No
 def _describe_genes(values: Array, first: int, roles: Array, rule: _EscapeRule | None) -> _GeneTile:
     """`values` has a row for each role, and the genes from `first` on."""
     controls = values[roles == CONTROL]
-    missing = np.asarray(~np.isfinite(values[roles >= CONTROL]).all(axis=0))
+    missing = np.asarray(~np.isfinite(values)[roles >= CONTROL].all(axis=0))
     escaped = []
     if rule is not None:
         for column in np.flatnonzero(~missing):

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +16,7 @@ _memory: dict[str, tuple[Any, Any]] = {}
 _memory_lock = threading.RLock()
 #: The slot for a stage's own large values, so that each stage lets go of the last one's.
 STAGE_SLOT = "stage"
+_RECENT_READS = 64  # of one gene each; a target's checks come back to the same few
 
 
 def once_per_worker(slot: str, key: Any, make: Callable[[], _T]) -> _T:
@@ -75,6 +76,7 @@ class Cells:
         self._matrix = stored.matrix
         self.plan = stored.plan.read()
         self.controls = self.plan.controls
+        self._read = lru_cache(_RECENT_READS)(self._matrix.read)
 
     def knockdown(self, gene: int) -> slice:
         """The cells in which the gene is knocked down."""
@@ -82,8 +84,11 @@ class Cells:
 
     def raw(self, genes: Sequence[int], cells: slice) -> Array:
         """The input's values, cells by genes."""
-        spans = [(genes.start, genes.stop)] if isinstance(genes, range) else [(gene, gene + 1) for gene in genes]
-        by_gene = np.vstack([self._matrix.read(span, (cells.start, cells.stop)) for span in spans])
+        span = cells.start, cells.stop
+        if isinstance(genes, range):
+            by_gene = self._matrix.read((genes.start, genes.stop), span)
+        else:
+            by_gene = np.vstack([self._read((gene, gene + 1), span) for gene in genes])
         return by_gene.T.astype(np.float64)
 
     def log_normalised(self, raw: Array, cells: slice) -> Array:

@@ -1,7 +1,7 @@
 """The one place where HDF5 files are opened. HDF5's own access needs `flock`, which many clusters lack."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,8 @@ from wellspec._storage.reader import open_bytes
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: The signature is at the start, or after a user's block of this size or a power of two above it.
 _LEAST_USER_BLOCK_BYTES = 512
+#: Up to this size a file is put together in memory, since a single write is the least likely to meet a passing error.
+_MOST_VALUES_IN_MEMORY = 2**21
 
 
 def is_hdf5(path: Path) -> bool:
@@ -70,12 +72,51 @@ def read_h5ad_parts(root: h5py.Group, **location_by_part: str) -> Any:
     return anndata.read_h5ad(content)
 
 
-def write_h5ad(adata: Any, path: Path) -> None:
-    """The file is put together in memory, since HDF5 cannot be relied on to report a failed write."""
+class _FileThatKeepsItsError(io.BufferedRandom):
+    """Tells HDF5 that every write worked, and notes the first that did not."""
+
+    error: OSError | None = None
+
+    def _attempt(self, operation: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return operation(*arguments)
+        except OSError as error:
+            self.error = self.error or error
+            return 0
+
+    def write(self, content: Any) -> int:
+        return self._attempt(super().write, content)
+
+    # These three write out the buffer.
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        return self._attempt(super().seek, offset, whence)
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._attempt(super().truncate, size)
+
+    def flush(self) -> None:
+        self._attempt(super().flush)
+
+
+def _write_elements(adata: Any, file: Any) -> None:
     import anndata
 
-    adata.strings_to_categoricals()
-    content = io.BytesIO()
-    with h5py.File(content, "w") as root:
+    with h5py.File(file, "w") as root:
         anndata.io.write_elem(root, "/", adata)
-    path.write_bytes(content.getbuffer())
+
+
+def write_h5ad(adata: Any, path: Path) -> None:
+    """HDF5 cannot be relied on to report a failed write, or to outlive one, so it is never left to meet one."""
+    adata.strings_to_categoricals()
+    if adata.X is None or adata.X.size <= _MOST_VALUES_IN_MEMORY:
+        content = io.BytesIO()
+        _write_elements(adata, content)
+        path.write_bytes(content.getbuffer())
+        return
+    with _FileThatKeepsItsError(io.FileIO(path, "w+")) as file:
+        try:
+            _write_elements(adata, file)
+            file.flush()
+        finally:
+            if file.error is not None:
+                raise file.error

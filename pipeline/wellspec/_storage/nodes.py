@@ -1,8 +1,8 @@
 """The three kinds of node in cache.zarr. Nothing outside this package knows about Zarr's files.
 
 A node is a matrix, written a shard at a time; a log of JSON records, written a batch at a time; or one record of
-small arrays. Zarr writes a file under a temporary name and renames it, so a chunk is complete or absent. Every chunk
-carries a checksum, and an absent one reads as NaN, which is never stored.
+small arrays. A file is written under a temporary name and renamed, so a chunk is complete or absent. Every chunk
+carries a checksum, and to Zarr an absent one reads as NaN, which is never stored.
 
 An error of the file system never removes anything. Only a chunk that was read and is wrong is computed again.
 """
@@ -13,12 +13,13 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, fields
 from functools import cache
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Literal, TypeVar
 
 import numpy as np
 from pydantic import TypeAdapter
 
 from wellspec._storage.retry import names_in, remove, remove_tree
+from wellspec._storage.shards import BLOSC_SETTINGS, Shard, count_parts
 from wellspec._storage.zarr_files import (
     BAD_CONTENT,
     declare_array,
@@ -36,11 +37,6 @@ _T = TypeVar("_T")
 
 class DamagedCache(Exception):
     """Part of the cache is absent or wrong; running the stages again recomputes it."""
-
-
-def count_parts(size: int, step: int) -> int:
-    """How many parts of `step` cover `size`."""
-    return (size + step - 1) // step
 
 
 def _damaged(path: Path) -> DamagedCache:
@@ -85,54 +81,64 @@ class Matrix:
     def pieces(self) -> range:
         return range(count_parts(self.shape[self.axis], self.step))
 
-    def _file(self, piece: int) -> Path:
-        return self.path / (f"c.0.{piece}" if self.axis else f"c.{piece}.0")
+    @property
+    def _shard_shape(self) -> tuple[int, int]:
+        across = 1 - self.axis
+        width = count_parts(self.shape[across], self.chunks[across]) * self.chunks[across]
+        return (width, self.step) if self.axis else (self.step, width)
+
+    def _shard(self, piece: int) -> Shard:
+        return Shard(self.path / (f"c.0.{piece}" if self.axis else f"c.{piece}.0"), self._shard_shape, self.chunks)
 
     def missing(self) -> list[int]:
         """The pieces still to write. Creates the matrix if need be, so only the run's driver calls it."""
-        shard = [count_parts(size, chunk) * chunk for size, chunk in zip(self.shape, self.chunks, strict=True)]
-        shard[self.axis] = self.step
+        layout = {"shape": self.shape, "chunks": self.chunks, "shards": self._shard_shape}
         array = open_if_sound(self.path)
-        if array is not None and (array.shape, array.chunks, array.shards) != (self.shape, self.chunks, tuple(shard)):
+        if array is not None and any(getattr(array, name) != sizes for name, sizes in layout.items()):
             # Pieces that were cut in another way cannot be used.
             remove_tree(self.path)
         # Written afresh, which mends any damage to the metadata and leaves the pieces.
-        declare_array(self.path, shape=self.shape, chunks=self.chunks, shards=shard, dtype="float32", fill_value=np.nan)
+        declare_array(self.path, blosc=BLOSC_SETTINGS, dtype="float32", fill_value=np.nan, **layout)
         written = {index[self.axis] for index in written_chunks(self.path)}
         return [piece for piece in self.pieces if piece not in written]
 
     def write(self, piece: int, values: Array) -> None:
         """Store a piece, which must hold no NaN."""
-        span = slice(*self.bounds(piece))
-        array = _with_second_look(self.path, open_to_write)
-        array[(slice(None), span) if self.axis else span] = values
+        first, stop = self.bounds(piece)
+        shape = (self.shape[0], stop - first) if self.axis else (stop - first, self.shape[1])
+        if values.shape != shape or np.isnan(values).any():
+            raise ValueError(f"A piece of {self.path.name} must have the shape {shape} and no NaN.")
+        _with_second_look(self.path, lambda _: self._shard(piece).write(values))
 
-    def read(self, rows: tuple[int, int], columns: tuple[int, int]) -> Array:
-        """A rectangle of the matrix."""
-        array = _with_second_look(self.path, open_to_read)
-        wanted = [rows, columns]
-        first, last = wanted[self.axis]
-        parts = []
+    def read(self, rows: tuple[int, int], columns: tuple[int, int], *, order: Literal["C", "F"] = "C") -> Array:
+        """A rectangle of the matrix. With order "F", each column is contiguous."""
+        values = np.empty((rows[1] - rows[0], columns[1] - columns[0]), np.float32, order)
+        first, last = (rows, columns)[self.axis]
         for piece in range(first // self.step, count_parts(last, self.step)):
             start, stop = self.bounds(piece)
-            wanted[self.axis] = max(start, first), min(stop, last)
-            selection = slice(*wanted[0]), slice(*wanted[1])
-            parts.append(self._read_from_piece(array, piece, selection))
-        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=self.axis)
+            part = slice(max(start - first, 0), stop - first)
+            within = max(first - start, 0)
+            if self.axis:
+                self._read_piece(piece, values[:, part], (rows[0], within))
+            else:
+                self._read_piece(piece, values[part], (within, columns[0]))
+        return values
 
-    def _read_from_piece(self, array: Any, piece: int, selection: tuple[slice, slice]) -> Array:
+    def _read_piece(self, piece: int, values: Array, corner: tuple[int, int]) -> None:
         """A piece that is wrong at two readings is removed, so that `missing` lists it."""
+        shard = self._shard(piece)
         with suppress(*BAD_CONTENT):
-            return _whole(array, selection)
-        file = self._file(piece)
-        # If this machine does not see the file, it may still be there and sound.
-        if file.name not in names_in(self.path):
-            raise _damaged(file)
+            return shard.read_into(values, corner)
+        # NFS remembers that a name was absent until its folder is listed. If this machine still does not see the file,
+        # it may be there and sound.
+        names_in(self.path.parent)
+        if shard.path.name not in names_in(self.path):
+            raise _damaged(shard.path)
         try:
-            return _whole(array, selection)
+            return shard.read_into(values, corner)
         except BAD_CONTENT as error:
-            remove(file)
-            raise _damaged(file) from error
+            remove(shard.path)
+            raise _damaged(shard.path) from error
 
 
 @cache

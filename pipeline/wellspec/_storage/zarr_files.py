@@ -1,5 +1,6 @@
 """Zarr's files, with each read or write retried by itself, and what counts as damage to them."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ METADATA_FILE = "zarr.json"
 #: What Zarr, JSON and pydantic raise on content that is absent or wrong. Checksums are tested before decompression.
 #: Any other error, of the disk or the process, says nothing about the content.
 BAD_CONTENT = (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError)
-_CODECS = (BloscCodec(cname="zstd", clevel=1, shuffle="shuffle"), Crc32cCodec())
+_USUAL_BLOSC = {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}
 _FLAT_FILES: Any = {"name": "default", "separator": "."}
 
 
@@ -63,10 +64,11 @@ def _save_metadata(path: Path, files: dict[str, Any]) -> None:
     write_atomically(path / METADATA_FILE, files[METADATA_FILE].to_bytes().decode())
 
 
-def declare_array(path: Path, **layout: Any) -> None:
+def declare_array(path: Path, blosc: Mapping[str, Any] = _USUAL_BLOSC, **layout: Any) -> None:
     """Write an array's metadata and leave its chunks. Zarr's own way to replace metadata deletes them."""
     files: dict[str, Any] = {}
-    zarr.create_array(MemoryStore(files), compressors=_CODECS, chunk_key_encoding=_FLAT_FILES, **layout)
+    codecs = BloscCodec(**blosc), Crc32cCodec()
+    zarr.create_array(MemoryStore(files), compressors=codecs, chunk_key_encoding=_FLAT_FILES, **layout)
     _save_metadata(path, files)
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import zarr
 
 import wellspec
 from faults import Faults
@@ -73,7 +74,7 @@ retry.PAUSES_SECONDS = (0, 0)
 folder = pathlib.Path(sys.argv[1])
 matrix = nodes.Matrix(folder / "matrix-1", (6, 4), 0, 2, (1, 4))
 records = nodes.Records(folder / "records-1", 2, int)
-for use in lambda: matrix.read((0, 1), (0, 4)), lambda: records.missing([0, 1]):
+for use in lambda: matrix.missing() or matrix.read((0, 1), (0, 4)), lambda: records.missing([0, 1]):
     try:
         use()
     except OSError as error:
@@ -100,11 +101,14 @@ print(Matrix(pathlib.Path(sys.argv[1]), (6, 4), 0, 2, (1, 4)).read((2, 4), (0, 4
 @pytest.mark.parametrize("kept_bytes", [0, 3, -9])
 def test_only_the_damaged_piece_is_lost(tmp_path, kept_bytes):
     matrix = filled_matrix(tmp_path)
-    for file, lost_pieces in (matrix.path / "zarr.json", []), (matrix.path / "c.1.0", [1]):
-        file.write_bytes(file.read_bytes()[:kept_bytes])
-        with pytest.raises(DamagedCache):
-            matrix.read((0, 6), (0, 4))
-        assert matrix.missing() == lost_pieces
+    metadata, piece = matrix.path / "zarr.json", matrix.path / "c.1.0"
+    metadata.write_bytes(metadata.read_bytes()[:kept_bytes])
+    assert matrix.missing() == []
+    assert zarr.open_array(matrix.path)[:].sum() == matrix.read((0, 6), (0, 4)).sum() == 24
+    piece.write_bytes(piece.read_bytes()[:kept_bytes])
+    with pytest.raises(DamagedCache):
+        matrix.read((0, 6), (0, 4))
+    assert matrix.missing() == [1]
     assert (matrix.read((4, 6), (0, 4)) == 2).all()
 
 
