@@ -1,7 +1,10 @@
 """The calibrated method's blankets: stepwise selection of smooth terms, with their stability over half samples."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
-from scipy.stats import chi2
+from scipy.special import chdtri
 
 from wellspec_core._calibrated.stepwise_kernels import TERMS, choose, left_after
 from wellspec_core._checks import Array
@@ -18,13 +21,18 @@ _LEAST_GAIN = 0.002  # share of the remaining variance; keeps huge samples from 
 RIDGE_PER_CELL = 1e-5  # a gene with few distinct values has collinear terms
 
 
-def smooth_terms(scores: Array) -> Array:
-    """Terms by cells: for each gene its standard score, then powers of a bounded version, centred."""
-    terms = np.empty((len(scores), TERMS, scores.shape[1]), np.float32)
+def _fill_terms(scores: Array, terms: Array) -> None:
+    """`terms` is genes by terms by cells."""
     terms[:, 0] = scores
     np.tanh(scores, out=terms[:, 1])
     for power in range(2, TERMS):
         np.multiply(terms[:, power - 1], terms[:, 1], out=terms[:, power])
+
+
+def smooth_terms(scores: Array) -> Array:
+    """Terms by cells: for each gene its standard score, then powers of a bounded version, centred."""
+    terms = np.empty((len(scores), TERMS, scores.shape[1]), np.float32)
+    _fill_terms(scores, terms)
     terms -= terms.mean(axis=2, keepdims=True)
     return terms.reshape(-1, scores.shape[1])
 
@@ -41,10 +49,11 @@ class StepwiseSearch:
         generator = random_stream(seed, "subsamples")
         # With the cells in random order, a half sample is any half of the blocks, and its Gram matrix their sum.
         self._order = generator.permutation(cells)
+        self._blocks = [slice(*ends) for ends in pairwise(np.linspace(0, cells, _BLOCKS + 1).astype(int))]
         in_half = [generator.permutation(_BLOCKS) < _BLOCKS // 2 for _ in range(SUBSAMPLES)]
         self._halves = np.array(in_half, float)
-        self._program_terms = programs.terms[self._order].T.astype(np.float32)
-        significant_gain = chi2.isf(_FAMILY_LEVEL / max(genes - 1, 1), TERMS) / cells
+        self._program_terms = np.ascontiguousarray(programs.terms[self._order].T, np.float32)
+        significant_gain = chdtri(TERMS, _FAMILY_LEVEL / max(genes - 1, 1)) / cells
         self._least_gain = max(significant_gain, _LEAST_GAIN)
 
     def pool(self, target: int, products: Array, given_programs: Array, most: int | None = None) -> Array:
@@ -59,13 +68,27 @@ class StepwiseSearch:
         strongest_first = np.argsort(-np.square(products[:, candidates]).sum(axis=0), kind="stable")
         return np.sort(candidates[strongest_first[:most]])
 
-    def _block_grams(self, target: Array, candidates: Array) -> Array:
+    def shuffled(self, scores: Array) -> Array:
+        """One gene's standard scores, in the order of cells that `blanket` takes."""
+        return scores.take(self._order)
+
+    def _block_grams(self, target: Array, candidates: Sequence[Array]) -> Array:
         """Of the programs' terms, the candidates' terms and the target, for each block of cells."""
-        rows = np.vstack([self._program_terms, smooth_terms(candidates[:, self._order]), target[self._order]])
-        penalties = np.full(len(rows), RIDGE_PER_CELL * len(target) / _BLOCKS)
-        penalties[-1] = 0
-        blocks = np.array_split(rows, _BLOCKS, axis=1)
-        return np.array([block @ block.T for block in blocks], np.float64) + np.diag(penalties)
+        first = len(self._program_terms)
+        size = first + TERMS * len(candidates) + 1
+        grams, sums, cells = np.empty((_BLOCKS, size, size)), np.empty((_BLOCKS, size)), np.empty(_BLOCKS)
+        # A block at a time, the rows stay in the processor's cache. The last row is ones, which gives their sums.
+        for number, block in enumerate(self._blocks):
+            scores = np.array([candidate[block] for candidate in candidates])
+            rows = np.empty((size + 1, scores.shape[1]), np.float32)
+            rows[:first], rows[-2], rows[-1] = self._program_terms[:, block], target[block], 1
+            _fill_terms(scores, rows[first:-2].reshape(len(candidates), TERMS, scores.shape[1]))
+            products = rows @ rows.T
+            grams[number], sums[number], cells[number] = products[:-1, :-1], products[-1, :-1], products[-1, -1]
+        means = sums.sum(axis=0) / cells.sum()
+        centring = (sums - np.outer(cells, means) / 2)[:, :, None] * means
+        penalties = np.append(np.full(size - 1, RIDGE_PER_CELL * len(target) / _BLOCKS), 0)
+        return grams - centring - centring.transpose(0, 2, 1) + np.diag(penalties)
 
     def _select(self, gram: Array) -> list[int]:
         """Those chosen given the programs, and then the others that are chosen without them."""
@@ -74,11 +97,11 @@ class StepwiseSearch:
         chosen = choose(np.ascontiguousarray(plain), self._least_gain).tolist()
         if not count:
             return chosen
-        given = plain - gram[count:, :count] @ np.linalg.solve(gram[:count, :count], gram[:count, count:])
+        given = plain - gram[count:, :count] @ (np.linalg.inv(gram[:count, :count]) @ gram[:count, count:])
         return list(dict.fromkeys([*choose(given, self._least_gain).tolist(), *chosen]))
 
-    def blanket(self, target: Array, candidates: Array) -> Blanket:
-        """From standard scores. `selected` are rows of `candidates`, and `scores` the shares of variance explained."""
+    def blanket(self, target: Array, candidates: Sequence[Array]) -> Blanket:
+        """From `shuffled` scores. `selected` index `candidates`, and `scores` are the shares of variance explained."""
         if not len(candidates):
             return Blanket([], [], [])
         block_grams = self._block_grams(target, candidates)

@@ -44,7 +44,10 @@ def bends_of(scores: Array) -> Array:
     >>> np.sign(wellspec_core.bends_of(scores)).tolist()
     [[1.0, -1.0, -1.0, -1.0, 1.0]]
     """
-    bends = np.square(np.tanh(scores))
-    bends -= bends.mean(axis=1, keepdims=True)
-    bends -= scores * (scores * bends).mean(axis=1, keepdims=True)
-    return bends / (bends.std(axis=1, keepdims=True) + _LEAST_BEND_SPREAD)
+    bends = np.empty(scores.shape, np.result_type(scores, np.float32))
+    for line, bend in zip(scores, bends, strict=True):  # One row stays in the processor's cache.
+        np.square(np.tanh(line), out=bend)
+        bend -= bend.mean()
+        bend -= line * (line @ bend / len(line))
+        bend /= np.sqrt(bend @ bend / len(line)) + _LEAST_BEND_SPREAD
+    return bends

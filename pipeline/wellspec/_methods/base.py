@@ -110,8 +110,8 @@ class ScreenMethod(ABC):
         """The genes selected for the target."""
 
     @abstractmethod
-    def blanket_bytes(self, values: int, settings: Settings) -> float:
-        """What a worker holds while it finds blankets, for that many screened genes times controls."""
+    def blanket_bytes(self, genes: int, controls: int, settings: Settings) -> float:
+        """What a worker holds while it finds blankets, for that many screened genes and controls."""
 
     @abstractmethod
     def null_genes(self, controls: Controls) -> list[int]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -30,15 +31,9 @@ from wellspec_core import (
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
 #: Raise it when a change alters this method's results, so that older ones are not served.
-_REVISION = 2
-_PROFILE_BYTES_IN_MEMORY = 4e8  # beyond this, a worker reads each target's candidates as it needs them
+_REVISION = 3
+_PROFILES_HELD = 400  # by a worker: the genes that follow a program most closely are candidates for many targets
 _LEAST_NULL_GENES = 4  # a target and three predictors
-
-
-def _held_bytes(values: int) -> int:
-    """What a worker spends on holding that many profile values: nothing, if they are too many to hold."""
-    size = values * np.dtype(np.float32).itemsize
-    return size if size <= _PROFILE_BYTES_IN_MEMORY else 0
 
 
 class _BlanketSearch:
@@ -50,21 +45,18 @@ class _BlanketSearch:
         programs = controls.programs.read()
         self._term_loadings = programs.term_loadings[:, : self._genes]
         self._search = StepwiseSearch(Programs(programs.scores, programs.reliabilities), self._genes, seed)
-        self._held = None
-        if _held_bytes(self._genes * controls.profiles.cells):
-            self._held = np.empty((controls.profiles.genes, controls.profiles.cells), np.float32)
-            for genes, tile in controls.profiles.tiles():
-                if genes.start >= self._genes:
-                    break
-                self._held[genes] = tile
+        self._profile = lru_cache(_PROFILES_HELD)(self._read_profile)
+
+    def _read_profile(self, gene: int) -> Array:
+        return self._search.shuffled(self._controls.profiles.between(gene, gene + 1)[0])
 
     def blanket(self, target: int, most_candidates: int | None) -> Blanket:
         products = self._controls.products.of(target)[:, : self._genes]
         from_programs = self._term_loadings @ self._term_loadings[0, target]
         pool = self._search.pool(target, products, products - from_programs, most_candidates)
-        genes = [target, *pool.tolist()]
-        scores = self._controls.profiles.of(genes) if self._held is None else self._held[genes]
-        blanket = self._search.blanket(scores[0], scores[1:])
+        if not len(pool):
+            return Blanket([], [], [])
+        blanket = self._search.blanket(self._profile(target), [self._profile(gene) for gene in pool.tolist()])
         return replace(blanket, selected=pool[blanket.selected].tolist())
 
 
@@ -104,8 +96,8 @@ class Calibrated(ScreenMethod):
         search = once_per_worker(STAGE_SLOT, (controls, seed), lambda: _BlanketSearch(controls, seed))
         return search.blanket(target, settings.max_candidates)
 
-    def blanket_bytes(self, values: int, settings: Settings) -> float:
-        return _held_bytes(values)
+    def blanket_bytes(self, genes: int, controls: int, settings: Settings) -> float:
+        return min(genes, _PROFILES_HELD) * controls * np.dtype(np.float32).itemsize
 
     def null_genes(self, controls: Controls) -> list[int]:
         """Those that can get a verdict, since the test of the others decides nothing."""
@@ -163,7 +155,9 @@ class Calibrated(ScreenMethod):
             reliabilities = np.array([reliability_of(gene, covariates) for gene in counts])
             share = np.count_nonzero(cells_needed(reliabilities, reliabilities) <= controls) / sample.shape[1]
             reached = round(len(experiment.genes.names) * share)
-        choice = f"possible between about {reached:,} genes; most edges of the others will be inconclusive"
+        choice = f"possible between about {reached:,} genes"
+        if reached < len(experiment.genes.names):
+            choice += "; most edges of the others will be inconclusive"
         return [Decision("verdicts", choice, f"from their counts and spread, with {controls:,} controls")]
 
     def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:

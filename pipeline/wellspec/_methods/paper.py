@@ -65,8 +65,8 @@ class Paper(ScreenMethod):
         result = candidates.blanket(int(np.searchsorted(among, target)))
         return Blanket(among[result.selected].tolist(), result.scores.tolist())
 
-    def blanket_bytes(self, values: int, settings: Settings) -> float:
-        return values * (_BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE)
+    def blanket_bytes(self, genes: int, controls: int, settings: Settings) -> float:
+        return genes * controls * (_BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE)
 
     def null_genes(self, controls: Controls) -> list[int]:
         return list(range(controls.cells.matrix.shape[0]))

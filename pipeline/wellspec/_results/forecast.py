@@ -38,7 +38,7 @@ def _screened_genes(experiment: Experiment, settings: Settings, sample: Array, l
 
 
 def _worker_bytes(controls: int, screened: int, settings: Settings) -> float:
-    for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(controls * screened, settings)
+    for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(screened, controls, settings)
     return _WORKER_BYTES + controls * _BYTES_PER_CONTROL + for_blankets
 
 

@@ -12,13 +12,15 @@ from wellspec._stages.scans import GeneScan
 from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
 from wellspec._storage.nodes import Matrix, Shared
 from wellspec._storage.profiles import FACTS_PER_GENE, Products, Profiles
+from wellspec._storage.shards import count_parts
 from wellspec._storage.store import content_key
 from wellspec_core import Array, adjusted_expression, bends_of, reliability_of, standard_scores
 
-_TILE_VALUES = 2**22  # of the profiles that one task adjusts
+_TILE_VALUES = 2**21  # of the profiles that one task adjusts
 _MOST_TILE_GENES = 128
-_BLOCK_VALUES = 2**25  # of the profiles that one task holds while it reads all the others
+_BLOCK_VALUES = 2**26  # of the profiles that one task holds while it reads all the others
 _MOST_BLOCK_GENES = 1024
+_LEAST_BLOCKS = 4  # so that a smaller screen takes less memory, and several workers
 _ROWS_PER_CHUNK = 4
 _LEAST_DETECTION = 0.05  # of a gene that is not screened, for it to say anything about a program
 
@@ -62,8 +64,8 @@ def correlate(context: Context, raw: RawValues, prepared: Prepared) -> Correlati
     adjust = partial(_adjust, raw.matrix, prepared.stored, shared, profiles.matrix)
     context.runner.fill_matrix("adjust", profiles.matrix, adjust)
 
-    block = int(np.clip(_BLOCK_VALUES // controls, _ROWS_PER_CHUNK, _MOST_BLOCK_GENES))
-    block -= block % _ROWS_PER_CHUNK
+    block = min(_BLOCK_VALUES // controls, _MOST_BLOCK_GENES, count_parts(count, _LEAST_BLOCKS))
+    block = count_parts(max(block, 1), _ROWS_PER_CHUNK) * _ROWS_PER_CHUNK
     chunks = _ROWS_PER_CHUNK, count
     products = Matrix(store.node("products", key), (count, 2 * count), axis=0, step=block, chunks=chunks)
     context.runner.fill_matrix("correlate", products, partial(_multiply, profiles, products))

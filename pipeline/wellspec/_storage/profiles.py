@@ -10,6 +10,8 @@ from wellspec_core import Array, Programs
 
 #: After a gene's standard scores, its row holds its standard deviation and its reliability.
 FACTS_PER_GENE = 2
+# A product of matrices is slow if one of them has few rows.
+_TILE_VALUES, _MOST_TILE_GENES = 2**24, 128
 
 
 @dataclass(frozen=True)
@@ -29,14 +31,11 @@ class Profiles:
     def between(self, first: int, stop: int) -> Array:
         return self.matrix.read((first, stop), (0, self.cells))
 
-    def of(self, genes: Sequence[int]) -> Array:
-        rows = [self.between(gene, gene + 1) for gene in genes]
-        return np.vstack([np.empty((0, self.cells), np.float32), *rows])
-
     def tiles(self) -> Iterator[tuple[slice, Array]]:
         """Some genes at a time, and their scores."""
-        for piece in self.matrix.pieces:
-            first, stop = self.matrix.bounds(piece)
+        step = min(max(_TILE_VALUES // self.cells, 1), _MOST_TILE_GENES)
+        for first in range(0, self.genes, step):
+            stop = min(first + step, self.genes)
             yield slice(first, stop), self.between(first, stop)
 
     def spreads_and_reliabilities(self) -> Array:

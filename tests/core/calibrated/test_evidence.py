@@ -62,7 +62,7 @@ def blankets_of(columns, programs):
     for target, values in enumerate(scores):
         products = both @ values / len(values)
         pool = search.pool(target, products, products - loadings @ loadings[0, target])
-        blanket = search.blanket(values, scores[pool])
+        blanket = search.blanket(search.shuffled(values), [search.shuffled(scores[gene]) for gene in pool])
         yield dict(zip(pool[blanket.selected], blanket.subsamples, strict=True))
 
 
