@@ -63,7 +63,7 @@ class Reach(TypedDict):
 
 
 class Undecided(TypedDict):
-    """The edges that neither the controls nor a knockdown decide."""
+    """The edges that neither the controls nor a knockdown decide, and that programs do not explain."""
 
     edges: int
     by_reason: dict[str, int]  # by reason_code
@@ -165,7 +165,7 @@ def _tally(codes: pd.Series) -> dict[str, int]:
 
 def undecided_edges(edges: pd.DataFrame, findings: Findings | None) -> Undecided:
     """Without the findings, as for a folder of an earlier release, the reach is not known."""
-    unsettled = edges[evidence_of(edges).isin([Evidence.PROGRAMS, Evidence.OPEN])]
+    unsettled = edges[evidence_of(edges) == Evidence.OPEN]
     was_perturbed = unsettled["knockdown_verdict"] == UNDECIDED
     return Undecided(
         edges=len(unsettled),

@@ -16,7 +16,7 @@ EVIDENCE_TITLES = {
     Evidence.CONTRADICTED: "Contradicted by a knockdown",
     Evidence.REJECTED: "Not well-specified",
     Evidence.PROGRAMS: "Explained by shared programs",
-    Evidence.OPEN: "Undecided for another reason",
+    Evidence.OPEN: "Undecided",
 }
 
 

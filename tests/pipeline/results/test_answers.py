@@ -28,8 +28,8 @@ def test_the_answers_count_what_the_tables_hold(realistic):
     assert f"{confirmed.sum()} confirmed by a knockdown; {to_test} well-specified" in readable
     assert "total effect" in readable
     assert f"Contradicted by a knockdown ({contradicted.sum()})" in misleading
-    assert f"{(unsettled['verdict'] == 'inconclusive').sum()} of {len(edges)} edges" in undecided
-    assert f"Shared programs explain it ({from_programs}): more cells will not help" in undecided
+    assert f"Explained by shared programs ({from_programs})" in misleading
+    assert f"{(unsettled['verdict'] == 'inconclusive').sum() - from_programs} of {len(edges)} edges" in undecided
     assert sum(group["count"] for group in realistic.summary["evidence"].values()) == len(edges)
     assert "Featured" not in repr(realistic)
 

@@ -75,10 +75,11 @@ def readable(summary: Summary) -> Answer:
 
 def misleading(summary: Summary) -> Answer:
     """The strongest in the controls come first."""
+    programs_note = "A true edge can hide among these. Perturbing the predictor would tell, and more cells would not."
     lists = [
         _edge_list(summary, Evidence.CONTRADICTED, _contradiction),
         _edge_list(summary, Evidence.REJECTED, _in_controls),
-        _edge_list(summary, Evidence.PROGRAMS, _from_programs, "A true edge can hide among these."),
+        _edge_list(summary, Evidence.PROGRAMS, _from_programs, programs_note),
     ]
     total = sum(each.count for each in lists)
     return Answer(

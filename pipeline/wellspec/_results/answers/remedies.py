@@ -16,7 +16,6 @@ _REMEDIES = {
     ReasonCode.MANY_ZEROS: _DEEPER,
     ReasonCode.DOMINATES_DEPTH: "more cells will not help; pass whole-cell totals with --depth-key",
     ReasonCode.REVERSE_FITS: "more cells may help, unless the relation is straight and its noise normal",
-    ReasonCode.PROGRAMS_EXPLAIN: "more cells will not help; perturbing the predictor would",
     ReasonCode.WEAK_GIVEN_PROGRAMS: "more cells help only some; perturbing the predictor would",
     ReasonCode.OTHERS_EXPLAIN: "more cells will not help; perturb the predictor, alone and with the others",
     ReasonCode.NOT_CONVERGED: "perturbing the predictor would decide it",
