@@ -18,6 +18,7 @@ from rich.progress import Progress as Bars
 from wellspec._compute.failure_log import failure_log_path
 from wellspec._compute.progress_file import RunProgress, StageProgress, read_progress, write_progress
 from wellspec._storage.folder import RUNNING, runs_elsewhere
+from wellspec._storage.lock import runs_here
 from wellspec._storage.retry import exists
 from wellspec._storage.store import Store
 from wellspec.errors import InputError, printable
@@ -27,8 +28,6 @@ _FINISHED = "finished"
 _LOG_EVERY_SECONDS = 60
 #: The file is also the run's heartbeat, so it is written far more often than that expires.
 _SAVE_EVERY_SECONDS = 1
-#: A process's start time is derived from the boot time, which moves a little when the clock is set.
-_START_TIME_TOLERANCE_SECONDS = 2
 #: Room for the longest name of a stage, so that the counts line up.
 _NAME_WIDTH = 12
 
@@ -166,13 +165,7 @@ def _is_alive(store: Store, progress: RunProgress) -> bool:
     """Is the process that wrote this progress still there?"""
     if progress.host != socket.gethostname():
         return runs_elsewhere(store)
-    try:
-        process = psutil.Process(progress.pid)
-        if process.status() == psutil.STATUS_ZOMBIE:
-            return False
-        return abs(process.create_time() - progress.started) < _START_TIME_TOLERANCE_SECONDS
-    except psutil.Error:
-        return False
+    return runs_here(progress.pid, progress.started)
 
 
 def _checklist_entry(name: str, stage: StageProgress | None) -> list[str]:

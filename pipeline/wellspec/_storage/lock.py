@@ -70,12 +70,13 @@ def _read_claim(claim: Path) -> tuple[_Claimant, float]:
         return _Claimant(**json.load(file)), os.fstat(file.fileno()).st_mtime
 
 
-def _runs_here(claimant: _Claimant) -> bool:
+def runs_here(pid: int, started: float) -> bool:
+    """Is the process of this machine that began at that time still there?"""
     try:
-        process = psutil.Process(claimant.pid)
+        process = psutil.Process(pid)
         if process.status() == psutil.STATUS_ZOMBIE:
             return False
-        return abs(process.create_time() - claimant.started) < _START_TIME_TOLERANCE_SECONDS
+        return abs(process.create_time() - started) < _START_TIME_TOLERANCE_SECONDS
     except psutil.Error:
         return False
 
@@ -86,7 +87,7 @@ def _is_alive(claim: Path, now: float) -> bool:
     except (FileNotFoundError, ValueError, TypeError):
         return False
     if claimant.host == socket.gethostname():
-        return _runs_here(claimant)
+        return runs_here(claimant.pid, claimant.started)
     return now - renewed < HEARTBEAT_EXPIRY_SECONDS
 
 
