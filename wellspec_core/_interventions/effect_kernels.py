@@ -5,17 +5,23 @@ import numpy as np
 from wellspec_core._checks import Array
 from wellspec_core._jit import exact_kernel, inlined
 
+_FEW_ENOUGH_TO_COUNT = 64
+
 
 @inlined
 def _count_below(ordered: Array, first: int, stop: int, value: float) -> int:
-    """How many of ordered[first:stop] are below the value. Halving without branches is several times as fast."""
+    """How many of ordered[first:stop] are below the value."""
     position = first
     length = stop - first
-    while length > 1:
+    while length > _FEW_ENOUGH_TO_COUNT:
         half = length // 2
         position += half * (ordered[position + half - 1] < value)
         length -= half
-    return position - first + (ordered[position] < value)
+    # Unsigned indices spare the check for negative ones, so that this loop is vectorised.
+    below = 0
+    for place in range(np.uint64(position), np.uint64(position + length)):
+        below += ordered[place] < value
+    return position - first + below
 
 
 @exact_kernel
@@ -36,21 +42,23 @@ def rank_sums(
 @exact_kernel
 def group_moments(observed: Array, expected: Array, starts: Array) -> Array:
     """For each group, the sums of: observed, expected, observed², their product, and expected²."""
-    sums = np.zeros((len(starts) - 1, 5))
-    for group in range(len(sums)):
-        for cell in range(starts[group], starts[group + 1]):
-            sums[group, 0] += observed[cell]
-            sums[group, 1] += expected[cell]
-            sums[group, 2] += observed[cell] ** 2
-            sums[group, 3] += observed[cell] * expected[cell]
-            sums[group, 4] += expected[cell] ** 2
-    return sums.T
+    sums = np.zeros((5, len(starts) - 1))
+    for group in range(len(starts) - 1):
+        of_observed = of_expected = observed_squares = products = expected_squares = 0.0
+        for cell in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
+            of_observed += observed[cell]
+            of_expected += expected[cell]
+            observed_squares += observed[cell] ** 2
+            products += observed[cell] * expected[cell]
+            expected_squares += expected[cell] ** 2
+        sums[:, group] = of_observed, of_expected, observed_squares, products, expected_squares
+    return sums
 
 
 @inlined
 def _area_below(ordered: Array, partial_sums: Array, position: float) -> float:
     """The integral of the controls' quantile function up to a position, which is counted in cells."""
-    whole = min(int(position), len(ordered) - 1)
+    whole = np.uint64(min(int(position), len(ordered) - 1))
     return partial_sums[whole] + (position - whole) * ordered[whole]
 
 
@@ -63,17 +71,21 @@ def wasserstein_distances(ordered_controls: Array, ordered_values: Array, starts
     distances = np.zeros(len(starts) - 1)
     for group in range(len(distances)):
         width = controls / max(starts[group + 1] - starts[group], 1)
-        for cell in range(starts[group], starts[group + 1]):
-            value = ordered_values[cell]
-            left = (cell - starts[group]) * width
+        distance = at_left = 0.0
+        for place, value in enumerate(ordered_values[starts[group] : starts[group + 1]]):
+            left = place * width
             right = left + width
-            # Only the controls between left and right can decide where the two functions cross.
-            first = min(int(left), controls - 1)
-            crossing = first + _count_below(ordered_controls, first, min(int(right) + 1, controls), value)
-            middle = min(max(float(crossing), left), right)
-            at_left = _area_below(ordered_controls, partial_sums, left)
-            at_middle = _area_below(ordered_controls, partial_sums, middle)
             at_right = _area_below(ordered_controls, partial_sums, right)
-            distances[group] += value * (middle - left) - (at_middle - at_left)
-            distances[group] += (at_right - at_middle) - value * (right - middle)
+            # Only the controls between left and right can decide where the two functions cross, and mostly they do not.
+            first = min(int(left), controls - 1)
+            stop = min(int(right) + 1, controls)
+            if value <= ordered_controls[np.uint64(first)] or value >= ordered_controls[np.uint64(stop - 1)]:
+                distance += abs(at_right - at_left - value * width)
+            else:
+                middle = min(max(float(first + _count_below(ordered_controls, first, stop, value)), left), right)
+                at_middle = _area_below(ordered_controls, partial_sums, middle)
+                distance += value * (middle - left) - (at_middle - at_left)
+                distance += (at_right - at_middle) - value * (right - middle)
+            at_left = at_right
+        distances[group] = distance
     return distances / controls

@@ -89,7 +89,9 @@ class PerturbationTests:
     ) -> None:
         self._scale, self._seed = scale, seed
         self._trends = controls.covariates.trends
-        known_strata, self._control_strata, sizes = np.unique(controls.strata, return_inverse=True, return_counts=True)
+        known_strata, control_strata, sizes = np.unique(controls.strata, return_inverse=True, return_counts=True)
+        # NumPy sorts small integers by radix, which is ten times as fast.
+        self._control_strata = control_strata.astype(np.min_scalar_type(len(sizes)))
         self._stratum_starts = np.append(0, np.cumsum(sizes))
         comparable = np.flatnonzero(np.isin(perturbed.strata, known_strata) & self._trends.covers(perturbed.covariates))
         self._used = comparable[np.argsort(perturbed.groups[comparable], kind="stable")]
@@ -150,7 +152,7 @@ class PerturbationTests:
 
     def _rank_tests(self, controls: Array, perturbed: Array) -> tuple[Array, Array]:
         order = np.argsort(controls)
-        order = order[np.argsort(self._control_strata[order], kind="stable")]
+        order = order[np.argsort(self._control_strata.take(order), kind="stable")]
         sums = rank_sums(controls[order], self._stratum_starts, perturbed, self._strata, self._weights, self._starts)
         sham_sums = np.bincount(self._shams[order] + 1, self._ordered_scores, self.shams + 1)[1:]
         return self._null_law.normal_scores(sums), self._sham_law.normal_scores(sham_sums)

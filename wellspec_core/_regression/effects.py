@@ -35,6 +35,8 @@ class Regression:
         """The mean prediction with the predictor set to `value`, over all rows or every so many."""
         changed = self.x[::every].copy()
         changed[:, predictor] = value
+        if changed.shape[1] == 1:  # All the rows are then the same.
+            return float(np.repeat(self.predict(changed[:1]), len(changed)).mean())
         return float(self.predict(changed).mean())
 
     def effect(self, predictor: int) -> float:

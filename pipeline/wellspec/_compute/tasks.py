@@ -1,11 +1,13 @@
 """What runs on a worker. A task gets a batch of items, stores its results itself, and returns only its failures."""
 
+import sys
 import traceback
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import TypeVar
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from wellspec._compute.worker_check import Requirements, check_memory, check_worker
 from wellspec._storage.nodes import DamagedCache, Records
@@ -56,6 +58,12 @@ def compute_pieces(compute: Callable[[list[int]], None], pieces: list[int]) -> F
     return {}
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(_module_count: int) -> ThreadpoolController:
+    """Looking for the numerical libraries takes longer than a small task, so it is done again only after an import."""
+    return ThreadpoolController()
+
+
 def run_on_worker(task: Task, items: list[int], requirements: Requirements) -> Outcome:
     """Run a task. Expected errors are returned, not raised, so that the worker logs no traceback for them."""
     try:
@@ -63,7 +71,7 @@ def run_on_worker(task: Task, items: list[int], requirements: Requirements) -> O
         check_worker(requirements.store, requirements.version)
         check_memory(requirements)
         # One thread, on a user's own workers too: it avoids oversubscription and keeps sums in one order.
-        with threadpool_limits(1):
+        with _thread_pools(len(sys.modules)).limit(limits=1):
             return Outcome(failures=task(items))
     except (DamagedCache, InputError, RunError, OSError) as error:
         return Outcome(failures={}, fatal_error=error)

@@ -16,14 +16,15 @@ from wellspec_core import UP, Array, two_sided_p
 MOVED_LEVEL = 0.05  # the false discovery rate among the genes that one perturbation is said to move
 
 
-def _q_values(p_values: Array) -> Array:
+def _p_and_q_values(z: Array) -> tuple[Array, Array]:
     """Benjamini-Hochberg within each perturbation, so that a strong one lends no discoveries to the others."""
-    q_values = np.full_like(p_values, np.nan)
-    for of_perturbation, adjusted in zip(p_values, q_values, strict=True):
+    p_values, q_values = np.empty(z.shape), np.full(z.shape, np.nan)
+    for row, of_perturbation in enumerate(z):
+        p_values[row] = np.maximum(two_sided_p(of_perturbation), SMALLEST_P)
         tested = ~np.isnan(of_perturbation)
         if tested.any():
-            adjusted[tested] = false_discovery_control(of_perturbation[tested])
-    return q_values
+            q_values[row, tested] = false_discovery_control(p_values[row, tested])
+    return p_values, q_values
 
 
 def _rows(effects: Effects, q_values: Array) -> list[PerturbationRow]:
@@ -53,8 +54,7 @@ def perturbation_results(findings: Findings) -> tuple[pd.DataFrame, Any]:
     if effects is None:
         return as_table(PerturbationRow, []), None
     estimates = effects.on_screened
-    p_values = np.maximum(two_sided_p(estimates.z), SMALLEST_P)
-    q_values = _q_values(p_values)
+    p_values, q_values = _p_and_q_values(estimates.z)
     table = as_table(PerturbationRow, _rows(effects, q_values))
     layers = {
         "se": estimates.se,

@@ -108,7 +108,8 @@ class Scorer:
         return np.where(self.is_testable(edges), self._background.rate(self._pairs(edges)), np.nan)
 
     def _most_correlated(self, most: int) -> Pairs:
-        strength = np.where(self._testable, np.nan_to_num(np.abs(self._correlations)), 0).ravel()
+        is_known = self._testable & ~np.isnan(self._correlations)
+        strength = np.abs(self._correlations, out=np.zeros(is_known.shape, np.float32), where=is_known).ravel()
         most = min(most, int(np.count_nonzero(strength)))
         weakest = np.partition(strength, -most)[-most] if most else np.inf
         strongest = np.flatnonzero(strength >= weakest)

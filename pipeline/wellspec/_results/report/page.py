@@ -2,6 +2,7 @@
 
 import base64
 import hashlib
+from functools import cache
 from pathlib import Path
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -23,11 +24,17 @@ from wellspec._storage.folder import claim
 _SCRIPTS = ["base", "tables", "axes", "screen_plots", "edge_plots", "gene", "start"]
 
 
-def render_report(result: Result) -> str:
-    """The page."""
+@cache
+def _templates() -> tuple[PackageLoader, Environment]:
     loader = PackageLoader("wellspec._results")
     environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
     environment.filters |= {"words": words, "number": "{:,}".format}
+    return loader, environment
+
+
+def render_report(result: Result) -> str:
+    """The page."""
+    loader, environment = _templates()
     script = "\n".join(loader.get_source(environment, f"scripts/{name}.js")[0] for name in _SCRIPTS)
     summary = result.summary
     edges = in_order_of_support(result.edges)
