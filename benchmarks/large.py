@@ -1,0 +1,85 @@
+"""Screens of the K562 files' shapes, on two workers. They need 20 GB of disk, and illico 14 GB of memory.
+
+python -m benchmarks.large [essential] [genome-wide]
+"""
+
+import sys
+import time
+
+import anndata
+import numpy as np
+
+from benchmarks.measure import measured_run, scratch_folder, show_forecast, show_run, simulated_file
+
+WORKERS = 2
+SAMPLED_GENES = 600
+PER_GENE_STAGES = "preprocess", "blankets", "select", "validate", "effects", "predict"
+DISK_BYTES_A_SECOND = 1e9
+
+
+def show_scaling(run, scale_by_stage=None):
+    """The speed-up flattens where the workers' shares take no longer than what they cannot share."""
+    scales = {name: (scale_by_stage or {}).get(name, 1) for name in run.stages}
+    work = sum(stage.worker_seconds * scales[name] for name, stage in run.stages.items())
+    read = sum(stage.workers_read * scales[name] for name, stage in run.stages.items())
+    driver = run.total("driver_seconds")
+    print(
+        f"The workers use {work / 60:.0f} processor minutes and read {read / 1e9:.0f} GB; the driver uses "
+        f"{driver:.0f} s. Their shares fall to the driver's time at {work / driver:.0f} workers, and to the time of "
+        f"reading at 1 GB/s at {work / (read / DISK_BYTES_A_SECOND):.0f}.",
+        flush=True,
+    )
+
+
+def illico_seconds(path):
+    """Its unadjusted test of every perturbation against every gene, once the whole file is in memory."""
+    from illico import asymptotic_wilcoxon
+
+    options = {"group_keys": "perturbation", "reference": "non-targeting", "is_log1p": False, "n_threads": WORKERS}
+    cells = anndata.read_h5ad(path)
+    asymptotic_wilcoxon(cells[:, :4].copy(), **options)  # Compiles its kernels.
+    began = time.perf_counter()
+    asymptotic_wilcoxon(cells, **options)
+    return time.perf_counter() - began
+
+
+def essential(folder):
+    sizes = {"genes": 8563, "controls": 10_691, "knockdowns": 2000, "cells_per_knockdown": 150, "batches": 48}
+    data = simulated_file(folder / "essential.h5ad", **sizes)
+    run = measured_run(data, folder, "--workers", WORKERS)
+    show_run("K562 essential's shape", run)
+    print(f"The report is {(run.out / 'report.html').stat().st_size / 1e6:.1f} MB.")
+    show_scaling(run)
+    show_forecast(data, run)
+    ours, theirs = run.stages["effects"].seconds, illico_seconds(data)
+    print(f"Every perturbation against every gene: {ours:.0f} s, illico {theirs:.0f} s, {ours / theirs:.2f} times")
+
+
+def sample_of_genes(path):
+    """Genes with as many true edges each as the whole file's have."""
+    cells = anndata.read_h5ad(path, backed="r")
+    generator = np.random.default_rng(0)
+    edges = generator.permutation(np.transpose(cells.varp["true_edges"].nonzero()))
+    in_edges = edges[: round(len(edges) * SAMPLED_GENES / cells.n_vars)].ravel()
+    genes = list(dict.fromkeys([*in_edges, *generator.permutation(cells.n_vars)]))
+    return cells.var_names[genes[:SAMPLED_GENES]]
+
+
+def genome_wide(folder):
+    """Every gene is read, adjusted and correlated. The stages that go gene by gene run on a sample."""
+    sizes = {"genes": 8248, "controls": 75_328, "knockdowns": 1000, "cells_per_knockdown": 20, "batches": 267}
+    data = simulated_file(folder / "genome-wide.h5ad", **sizes)
+    options = "--genes", ",".join(sample_of_genes(data))
+    run = measured_run(data, folder, "--workers", WORKERS, *options)
+    show_run(f"The genome-wide shape, with {SAMPLED_GENES} genes screened", run)
+    show_forecast(data, run, *options)
+    print("Extrapolated to all genes:")
+    show_scaling(run, dict.fromkeys(PER_GENE_STAGES, sizes["genes"] / SAMPLED_GENES))
+
+
+SECTIONS = {"essential": essential, "genome-wide": genome_wide}
+
+if __name__ == "__main__":
+    with scratch_folder() as scratch:
+        for section in sys.argv[1:] or SECTIONS:
+            SECTIONS[section](scratch)
