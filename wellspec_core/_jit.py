@@ -11,6 +11,7 @@ from typing import Any
 
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.extending import intrinsic
 
 # Reordered sums and fused multiply-adds let loops vectorise. Kernels that decide ties must not use them.
 _APPROXIMATE = {"reassoc", "contract", "nsz", "nnan", "ninf", "arcp"}
@@ -93,3 +94,15 @@ def vector_kernel(function: Callable[..., Any]) -> Any:
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile into each caller, under the caller's arithmetic."""
     return numba.njit(inline="always", error_model="numpy")(function)
+
+
+@intrinsic
+def use_widest_vectors(_context: Any) -> Any:
+    """Called in a kernel, it lets that kernel use all of AVX-512's registers. LLVM otherwise keeps to half of each."""
+
+    def generate(context: Any, builder: Any, _signature: Any, _arguments: Any) -> Any:
+        # llvmlite's own `add` refuses attributes that have a value.
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return numba.types.none(), generate

@@ -7,7 +7,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from wellspec_core._checks import Array
-from wellspec_core._jit import exact_kernel, inlined, vector_kernel
+from wellspec_core._jit import exact_kernel, inlined, use_widest_vectors, vector_kernel
 
 _TILE = 512  # columns of the Gram matrices taken at once: their buffers stay in the fastest cache
 _ROWS_PER_FLUSH = 32  # rows that the float32 column sums take in before they join the float64 totals
@@ -61,6 +61,7 @@ def gram_sums(x: Array, y: Array) -> tuple[float, float, float, Array, Array]:
 
     float32 sums run over at most one tile before they join a float64 total.
     """
+    use_widest_vectors()
     n = x.shape[1]
     rows_k = np.ones(n)
     rows_l = np.ones(n)
