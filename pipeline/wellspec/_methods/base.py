@@ -15,10 +15,13 @@ from wellspec_core import Array, Blanket, FitOptions, Method, Programs, Sample, 
 
 @dataclass(frozen=True)
 class Cost:
-    """Core-seconds per thousand controls, from the runs in docs/performance.md."""
+    """Processor seconds per thousand controls, on the machine of docs/performance.md."""
 
+    per_blanket: float
     per_blanket_candidate: float
     per_target: float
+    per_target_in_reach: float  # on top of that
+    per_null_test: float
 
 
 @dataclass(frozen=True)
@@ -138,8 +141,8 @@ class ScreenMethod(ABC):
         """What it adds to the decisions about the input."""
 
     @abstractmethod
-    def reach(self, experiment: Experiment, sample: Array, rows: Array) -> list[Decision]:
-        """What `inspect` says of the genes that can get a verdict, from the values of the input's `rows`."""
+    def share_in_reach(self, experiment: Experiment, sample: Array, rows: Array) -> float | None:
+        """Of the genes, those that can get a verdict, from the values of the input's `rows`. None for no such limit."""
 
     @abstractmethod
     def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:

@@ -65,7 +65,9 @@ class Calibrated(ScreenMethod):
     title = "the calibrated method"
     paragraph = "methods/calibrated.html"
     min_detection = 0.05
-    cost = Cost(per_blanket_candidate=5e-6, per_target=0.06)
+    cost = Cost(
+        per_blanket=0.0006, per_blanket_candidate=0, per_target=0.0005, per_target_in_reach=0.025, per_null_test=0.06
+    )
     blankets_per_task = 32
     needs_depth = True
     adjusts_for_design = True
@@ -138,27 +140,22 @@ class Calibrated(ScreenMethod):
     def decisions(self) -> list[Decision]:
         return []
 
-    def reach(self, experiment: Experiment, sample: Array, rows: Array) -> list[Decision]:
+    def share_in_reach(self, experiment: Experiment, sample: Array, rows: Array) -> float | None:
         if not experiment.is_counts:
-            return []
+            return None
         depth = sample.sum(axis=1, where=np.isfinite(sample), dtype=np.float64)
         if experiment.depth is not None:
             depth = pd.to_numeric(experiment.depth.iloc[rows].astype(object), errors="coerce").to_numpy(float)
         usable = np.isfinite(depth) & (depth > 0)
         controls = int(experiment.readings[0].is_control.sum())
-        reached = 0
-        if controls >= LEAST_CELLS and usable.any():
-            batches = [] if experiment.batch is None else [pd.factorize(experiment.batch.iloc[rows])[0][usable]]
-            covariates = Covariates.of(depth=depth[usable], factors=batches)
-            counts = sample[usable].T.astype(np.float64)
-            counts = counts[np.isfinite(counts).all(axis=1) & ((counts > 0).mean(axis=1) >= self.min_detection)]
-            reliabilities = np.array([reliability_of(gene, covariates) for gene in counts])
-            share = np.count_nonzero(cells_needed(reliabilities, reliabilities) <= controls) / sample.shape[1]
-            reached = round(len(experiment.genes.names) * share)
-        choice = f"possible between about {reached:,} genes"
-        if reached < len(experiment.genes.names):
-            choice += "; most edges of the others will be inconclusive"
-        return [Decision("verdicts", choice, f"from their counts and spread, with {controls:,} controls")]
+        if controls < LEAST_CELLS or not usable.any():
+            return 0
+        batches = [] if experiment.batch is None else [pd.factorize(experiment.batch.iloc[rows])[0][usable]]
+        covariates = Covariates.of(depth=depth[usable], factors=batches)
+        counts = sample[usable].T.astype(np.float64)
+        counts = counts[np.isfinite(counts).all(axis=1) & ((counts > 0).mean(axis=1) >= self.min_detection)]
+        reliabilities = np.array([reliability_of(gene, covariates) for gene in counts])
+        return np.count_nonzero(cells_needed(reliabilities, reliabilities) <= controls) / sample.shape[1]
 
     def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:
         notes = []

@@ -21,7 +21,7 @@ class Paper(ScreenMethod):
     title = "the paper's method"
     paragraph = "methods/paper.html"
     min_detection = 1.0
-    cost = Cost(per_blanket_candidate=1.8e-4, per_target=0.14)
+    cost = Cost(per_blanket=0, per_blanket_candidate=3.6e-4, per_target=0.3, per_target_in_reach=0, per_null_test=0.015)
     blankets_per_task = 4
     needs_depth = False
     adjusts_for_design = False
@@ -90,8 +90,8 @@ class Paper(ScreenMethod):
         note = "the paper's method adjusts for no depth, batch or covariate; only its null check uses depth and batch"
         return [Decision("adjustment", "none", note, "--method")]
 
-    def reach(self, experiment: Experiment, sample: Array, rows: Array) -> list[Decision]:
-        return []
+    def share_in_reach(self, experiment: Experiment, sample: Array, rows: Array) -> None:
+        return None
 
     def cautions(self, experiment: Experiment, plan: Plan, settings: Settings) -> list[str]:
         genes = len(experiment.genes.names)

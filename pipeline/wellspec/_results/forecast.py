@@ -1,20 +1,44 @@
 """What a screen will reach, and cost in time, memory and disk."""
 
+import timeit
+from dataclasses import dataclass
+
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
-from wellspec._input.labels import CONTROL
+from wellspec._input.labels import CONTROL, UNMEASURED
 from wellspec._input.source import Decision
 from wellspec._methods import SCREEN_METHODS
-from wellspec._stages.read import disk_bytes
+from wellspec._stages.null_check import null_test_count
+from wellspec._stages.read import disk_bytes, tile_width
 from wellspec_core import LEAST_CELLS, Array
 
-# From the runs in docs/performance.md.
-_START_SECONDS = 10
-_READ_SECONDS_PER_MILLION = 0.1
-_WORKER_BYTES = 0.7e9
-_BYTES_PER_CONTROL = 10_000
+# Fitted to the runs in docs/performance.md. Seconds are those of that machine's processor.
+_TRIAL_SECONDS = 0.014  # what `_trial_work` takes there
+_START_SECONDS = 30
+_SECONDS_PER_VALUE = 1.5e-7  # of the input, for all the passes over it
+_SECONDS_PER_SCREENED_VALUE = 2.6e-7  # to lay it out and to test it
+_SECONDS_PER_PROFILE_VALUE = 5e-7
+_SECONDS_PER_PRODUCT = 1.1e-10  # of two genes in one control
+_SECONDS_PER_GENE = 0.025  # whatever the number of cells
+_WORKER_BYTES = 0.45e9
+_TILES_HELD = 2
+_BYTES_PER_CELL, _BYTES_PER_CONTROL = 300, 4000
+_DRIVER_BYTES = 0.55e9
+_DRIVER_BYTES_PER_EFFECT = 55
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """Of a screen, as far as a sample of its cells shows them."""
+
+    cells: int
+    genes: int
+    controls: int
+    detected: int  # often enough to be screened
+    screened: int
 
 
 def _sampled_controls(experiment: Experiment) -> tuple[Array, Array]:
@@ -26,29 +50,69 @@ def _sampled_controls(experiment: Experiment) -> tuple[Array, Array]:
     return sample.values[is_control], sample.rows[is_control]
 
 
-def _screened_genes(experiment: Experiment, settings: Settings, sample: Array, least_detection: float) -> int:
+def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
+    cells, genes = experiment.values.shape
+    least_detection = SCREEN_METHODS[settings.method].least_detection(settings)
     detection = (sample != 0).mean(axis=0)
-    screened = round(len(experiment.genes.names) * np.mean(detection >= least_detection))
+    detected = screened = round(len(experiment.genes.names) * np.mean(detection >= least_detection))
     if settings.knockdown_cells_above is not None:
         knockdown_cells = np.bincount(experiment.roles[experiment.roles >= 0])
         screened = min(screened, int((knockdown_cells > settings.knockdown_cells_above).sum()))
     if settings.genes:
         screened = min(screened, len(settings.genes))
-    return screened
+    return _Sizes(cells, genes, int((experiment.roles == CONTROL).sum()), detected, screened)
 
 
-def _worker_bytes(controls: int, screened: int, settings: Settings) -> float:
-    for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(screened, controls, settings)
-    return _WORKER_BYTES + controls * _BYTES_PER_CONTROL + for_blankets
+def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:
+    tile = min(tile_width(sizes.cells), sizes.genes) * sizes.cells * np.dtype(np.float32).itemsize
+    for_cells = sizes.cells * _BYTES_PER_CELL + sizes.controls * _BYTES_PER_CONTROL
+    for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(sizes.screened, sizes.controls, settings)
+    return _WORKER_BYTES + _TILES_HELD * tile + for_cells + for_blankets
 
 
 def worker_memory(experiment: Experiment, settings: Settings) -> float:
     """About how many bytes one worker needs at its peak."""
-    least_detection = SCREEN_METHODS[settings.method].least_detection(settings)
     sample, _rows = _sampled_controls(experiment)
-    screened = _screened_genes(experiment, settings, sample, least_detection)
-    controls = int((experiment.roles == CONTROL).sum())
-    return _worker_bytes(controls, screened, settings)
+    return _worker_bytes(_sizes(experiment, settings, sample), settings)
+
+
+def _driver_bytes(experiment: Experiment, sizes: _Sizes) -> float:
+    """The command's own process holds every perturbation's effect on every screened gene."""
+    is_perturbed = (experiment.roles >= 0) | (experiment.roles == UNMEASURED)
+    perturbations = len(set(experiment.readings[0].targets[is_perturbed]))
+    return _DRIVER_BYTES + perturbations * sizes.screened * _DRIVER_BYTES_PER_EFFECT
+
+
+def _trial_work(values: Array) -> None:
+    """A little of what the stages do."""
+    logs = np.log(values)
+    np.argsort(logs, axis=1)
+    logs @ logs.T
+
+
+def _relative_slowness() -> float:
+    """How long this machine takes for a second's work of the one on which the costs were measured."""
+    values = 1 + np.random.default_rng(0).random((64, 4096))
+    with threadpool_limits(1):
+        times = timeit.repeat(lambda: _trial_work(values), number=1, repeat=20)
+    return min(times) / _TRIAL_SECONDS
+
+
+def _processor_seconds(sizes: _Sizes, settings: Settings, share_in_reach: float) -> float:
+    method = SCREEN_METHODS[settings.method]
+    cost = method.cost
+    profiled = sizes.detected if method.looks_for_programs(settings) else sizes.screened
+    for_values = sizes.cells * (sizes.genes * _SECONDS_PER_VALUE + sizes.screened * _SECONDS_PER_SCREENED_VALUE)
+    for_products = profiled * sizes.controls * (_SECONDS_PER_PROFILE_VALUE + profiled * _SECONDS_PER_PRODUCT)
+
+    candidates = min(sizes.screened, settings.max_candidates or sizes.screened)
+    targets = len(settings.targets) if settings.targets else sizes.screened
+    null_tests = null_test_count(round(targets * share_in_reach)) if settings.null_check else 0
+    per_thousand_controls = sizes.screened * (cost.per_blanket + candidates * cost.per_blanket_candidate)
+    per_thousand_controls += targets * (cost.per_target + share_in_reach * cost.per_target_in_reach)
+    per_thousand_controls += null_tests * cost.per_null_test
+    for_genes = sizes.screened * _SECONDS_PER_GENE + per_thousand_controls * sizes.controls / 1000
+    return (_START_SECONDS + for_values + for_products + for_genes) * _relative_slowness()
 
 
 def _duration(seconds: float) -> str:
@@ -57,25 +121,29 @@ def _duration(seconds: float) -> str:
     return f"{max(seconds / 60, 1):.0f} core-minute(s)"
 
 
+def _reach(sizes: _Sizes, share_in_reach: float) -> Decision:
+    reached = round(sizes.genes * share_in_reach)
+    choice = f"possible between about {reached:,} genes"
+    if reached < sizes.detected:
+        choice += "; most edges of the others will be inconclusive"
+    return Decision("verdicts", choice, f"from their counts and spread, with {sizes.controls:,} controls")
+
+
 def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
     """Rough figures for `wellspec inspect`, from the genes detected in a sample of cells."""
     method = SCREEN_METHODS[settings.method]
-    cells, genes = experiment.values.shape
-    controls = int((experiment.roles == CONTROL).sum())
-    least_detection = method.least_detection(settings)
     sample, rows = _sampled_controls(experiment)
-    screened = _screened_genes(experiment, settings, sample, least_detection)
-    candidates = min(screened, settings.max_candidates or screened)
-    targets = len(settings.targets) if settings.targets else screened
-
-    per_thousand = screened * candidates * method.cost.per_blanket_candidate + targets * method.cost.per_target
-    seconds = _START_SECONDS + cells * genes / 1e6 * _READ_SECONDS_PER_MILLION + controls / 1000 * per_thousand
-    memory = _worker_bytes(controls, screened, settings)
-    detected = f"detected in at least {100 * least_detection:g}% of a sample of cells"
+    sizes = _sizes(experiment, settings, sample)
+    share_in_reach = method.share_in_reach(experiment, sample, rows)
+    seconds = _processor_seconds(sizes, settings, 1 if share_in_reach is None else share_in_reach)
+    memory = f"about {_worker_bytes(sizes, settings) / 1e9:.1f} GB a worker"
+    driver = f"and {_driver_bytes(experiment, sizes) / 1e9:.1f} GB for the command itself"
+    detected = f"detected in at least {100 * method.least_detection(settings):g}% of a sample of cells"
+    pace = "at this machine's speed; divide by the number of workers"
     return [
-        Decision("genes", f"about {screened:,} take part", detected, "--min-detection"),
-        *method.reach(experiment, sample, rows),
-        Decision("time", f"about {_duration(seconds)}", "divide by the number of workers", "--workers, --cluster"),
-        Decision("memory", f"about {memory / 1e9:.1f} GB a worker", flag="--max-candidates"),
+        Decision("genes", f"about {sizes.screened:,} take part", detected, "--min-detection"),
+        *([] if share_in_reach is None else [_reach(sizes, share_in_reach)]),
+        Decision("time", f"about {_duration(seconds)}", pace, "--workers, --cluster"),
+        Decision("memory", memory, driver, "--max-candidates"),
         Decision("disk", f"up to about {max(disk_bytes(experiment) / 1e9, 0.1):,.1f} GB in --out"),
     ]

@@ -47,6 +47,11 @@ class NullCheck:
     without_edges: EdgeNull | None = None
 
 
+def null_test_count(assessed_targets: int) -> int:
+    """How many tests the check makes on shuffled controls."""
+    return min(max(assessed_targets, _LEAST_TESTS), _MOST_TESTS)
+
+
 def check_null(context: Context, controls: Controls, verdicts: Verdicts) -> NullCheck | None:
     """Keyed by the cells, the method, the noise model, the seed and the regressor."""
     settings = context.settings
@@ -55,7 +60,7 @@ def check_null(context: Context, controls: Controls, verdicts: Verdicts) -> Null
     depends_on = settings.method, settings.model, settings.seed, regressor_key(settings.regressor)
     node = context.store.node("null", controls.cells.plan.path.name, depends_on, *context.method.key_parts(controls))
     records: Records[float] = Records(node, _MOST_TESTS, float)
-    tests = list(range(np.clip(len(verdicts.assessments), _LEAST_TESTS, _MOST_TESTS)))
+    tests = list(range(null_test_count(len(verdicts.assessments))))
     compute = partial(_null_test, controls.cells, settings, context.method.null_genes(controls))
     failures = context.runner.fill_records("null check", records, compute, tests, batch=_TESTS_PER_TASK)
     results = records.read([test for test in tests if test not in failures])
