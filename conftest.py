@@ -9,6 +9,7 @@ from matplotlib import pyplot
 
 import wellspec
 import wellspec_core
+from helpers import made_once
 
 # A script, which --doctest-modules would run by importing it.
 collect_ignore = ["tests/pipeline/compute/stand_in.py"]
@@ -38,9 +39,7 @@ def example_run(folder):
 
 @pytest.fixture(scope="session")
 def example_folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("example")
-    example_run(folder)
-    return folder
+    return made_once(tmp_path_factory, "example", example_run)
 
 
 @pytest.fixture(autouse=True)

@@ -1,3 +1,4 @@
+import fcntl
 import os
 import subprocess
 import sys
@@ -17,6 +18,21 @@ WELLSPEC = [sys.executable, "-m", "wellspec"]
 def require(available, what):
     if not available:
         (pytest.fail if os.environ.get("WELLSPEC_TEST_EVERYTHING") else pytest.skip)(f"needs {what}")
+
+
+def made_once(tmp_path_factory, name, fill):
+    """A folder that `fill` has filled, in whichever of the test processes asked for it first."""
+    shared = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        shared = shared.parent
+    folder, done = shared / name, shared / f"{name}.done"
+    with open(shared / f"{name}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not done.exists():
+            folder.mkdir(exist_ok=True)
+            fill(folder)
+            done.touch()
+    return folder
 
 
 def tables(out):

@@ -2,7 +2,6 @@ import inspect
 import re
 import runpy
 import shlex
-import subprocess
 import tomllib
 
 import matplotlib
@@ -11,8 +10,8 @@ from matplotlib import pyplot
 
 import wellspec
 import wellspec_core
-from helpers import ROOT, WELLSPEC
-from wellspec._cli import build_parser
+from helpers import ROOT
+from wellspec._cli import build_parser, main
 from wellspec._compute.jobs import ClusterSettings
 from wellspec._config.settings import Settings, validated
 from wellspec_core import studies
@@ -43,7 +42,7 @@ def test_the_tutorial_runs(tmp_path, monkeypatch):
         if language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "sh" else ():
-            subprocess.run([*WELLSPEC, *shlex.split(line)[1:]], check=True)
+            assert main(shlex.split(line)[1:]) == 0
     pyplot.close("all")
     assert {"knockdown.pdf", "network.graphml", "cells_with_results.h5ad"} <= {file.name for file in tmp_path.iterdir()}
     assert names["result"].summary["input"]["adjusted_columns"] == ["S_score", "G2M_score"]

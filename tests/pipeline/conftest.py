@@ -5,6 +5,7 @@ import pytest
 from distributed import Client, LocalCluster, Security
 
 import wellspec
+from helpers import made_once
 from wellspec._cli import main
 from wellspec._compute.worker_config import WORKER_CONFIG
 
@@ -21,9 +22,8 @@ def client():
 
 @pytest.fixture(scope="session")
 def small_file(tmp_path_factory):
-    path = tmp_path_factory.mktemp("input") / "small.h5ad"
-    wellspec.simulate(genes=8, controls=600, cells_per_knockdown=30, median_count=150, seed=1).write_h5ad(path)
-    return path
+    cells = wellspec.simulate(genes=8, controls=600, cells_per_knockdown=30, median_count=150, seed=1)
+    return made_once(tmp_path_factory, "input", lambda folder: cells.write_h5ad(folder / "small.h5ad")) / "small.h5ad"
 
 
 @pytest.fixture
@@ -44,9 +44,7 @@ def screen(client):
 @pytest.fixture(scope="session")
 def finished(small_file, screen, tmp_path_factory):
     """The folder of an undisturbed run of the small file with `--splits 2`."""
-    out = tmp_path_factory.mktemp("finished")
-    screen(small_file, out, null_check=True)
-    return out
+    return made_once(tmp_path_factory, "finished", lambda out: screen(small_file, out, null_check=True))
 
 
 @pytest.fixture

@@ -1,6 +1,7 @@
 import pytest
 
 import wellspec
+from helpers import made_once
 
 
 @pytest.fixture(scope="session")
@@ -13,9 +14,7 @@ def realistic_cells():
 
 @pytest.fixture(scope="session")
 def realistic_folder(realistic_cells, screen, tmp_path_factory):
-    out = tmp_path_factory.mktemp("realistic")
-    screen(realistic_cells, out, programs=4)
-    return out
+    return made_once(tmp_path_factory, "realistic", lambda out: screen(realistic_cells, out, programs=4))
 
 
 @pytest.fixture(scope="session")
