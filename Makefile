@@ -1,7 +1,9 @@
 PYTHON ?= python3
+# pyFOCI needs Python 3.12 or newer.
+BENCH_PYTHON ?= python3.12
 BIN := .venv/bin
 
-.PHONY: demo test lint bench calibration reference docs
+.PHONY: demo test lint bench bench-large calibration reference docs
 
 $(BIN)/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -9,15 +11,16 @@ $(BIN)/.installed: pyproject.toml
 	touch $@
 
 .venv-bench/.installed: pyproject.toml
-	$(PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install --quiet --editable . pyFOCI hyppo arboreto pyarrow
+	$(BENCH_PYTHON) -m venv .venv-bench
+	.venv-bench/bin/pip install --quiet --editable . "pyFOCI>=0.10" hyppo illico arboreto pyarrow
 	touch $@
 
 demo: $(BIN)/.installed
 	$(BIN)/wellspec demo --out runs/demo
 
+# A third process uses the time in which the tests of clusters only wait.
 test: $(BIN)/.installed
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(BIN)/.installed
 	$(BIN)/ruff check .
@@ -27,12 +30,15 @@ lint: $(BIN)/.installed
 
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.kernels
-	.venv-bench/bin/python -m benchmarks.screens paper calibrated
+	.venv-bench/bin/python -m benchmarks.screens
 
-calibration: $(BIN)/.installed .venv-bench/.installed
-	$(BIN)/python -m benchmarks.programs
-	$(BIN)/python -m benchmarks.knockdowns
-	WELLSPEC_CALIBRATION_METHODS=calibrated $(BIN)/python -m benchmarks.calibration
+bench-large: .venv-bench/.installed
+	.venv-bench/bin/python -m benchmarks.large
+
+calibration: .venv-bench/.installed
+	.venv-bench/bin/python -m benchmarks.programs
+	.venv-bench/bin/python -m benchmarks.knockdowns
+	WELLSPEC_CALIBRATION_METHODS=calibrated .venv-bench/bin/python -m benchmarks.calibration
 	.venv-bench/bin/python -m benchmarks.grnboost
 
 reference: $(BIN)/.installed

@@ -87,8 +87,8 @@ def additive_setup(method, n, setup):
 def additive(client):
     rows = []
     for method, n, setups in (
-        ("calibrated", 1000, 100),
-        ("calibrated", 10_000, 60),
+        ("calibrated", 1000, 50),
+        ("calibrated", 10_000, 30),
         ("paper", 1000, 6),
         ("paper", 10_000, 4),
     ):

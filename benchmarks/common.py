@@ -1,6 +1,7 @@
 """What the benchmarks of error rates share: a seed, a cluster, the public data and a way to print."""
 
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -14,10 +15,12 @@ from wellspec._compute.worker_config import WORKER_CONFIG
 #: The methods were developed on seeds below 100.
 SEED = int(os.environ.get("WELLSPEC_CALIBRATION_SEED", 2024))
 DATA = Path(__file__).parents[2] / "shared/data"
+_BEGAN = time.monotonic()
 
 
 def show(title, rows):
-    print(f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.3f}'.format)}", flush=True)
+    table = pd.DataFrame(rows).to_string(index=False, float_format="{:.3f}".format)
+    print(f"\n{title} (after {time.monotonic() - _BEGAN:.0f} s)\n{table}", flush=True)
 
 
 def share(happened):

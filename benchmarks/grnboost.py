@@ -11,6 +11,11 @@ from benchmarks.programs import simulated
 from wellspec._simulation.simulator import true_relation
 
 
+def log_normalised(adata):
+    depth = adata.obs["UMI_count"].to_numpy()
+    return np.log1p(adata.X / depth[:, None] * np.median(depth)).astype(np.float32)
+
+
 def links_of(values, names, target):
     """What `arboreto.algo.grnboost2` does for each target. Its own task graph does not run on current Dask."""
     began = time.process_time()
@@ -20,10 +25,8 @@ def links_of(values, names, target):
 
 if __name__ == "__main__":
     adata = simulated((3, 30))
-    depth = adata.obs["UMI_count"].to_numpy()
-    logs = np.log1p(adata.X / depth[:, None] * np.median(depth)).astype(np.float32)
     with local_client() as client:
-        shared = client.scatter(logs, broadcast=True)
+        shared = client.scatter(log_normalised(adata), broadcast=True)
         futures = [client.submit(links_of, shared, list(adata.var_names), gene) for gene in range(adata.n_vars)]
         tables, seconds = zip(*client.gather(futures), strict=True)
     best = pd.concat(tables).nlargest(adata.varp["true_edges"].nnz, "importance").rename(columns={"TF": "predictor"})

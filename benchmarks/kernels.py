@@ -1,5 +1,9 @@
-"""The kernels against the plain baseline on one thread, with pyFOCI and hyppo where they are installed."""
+"""The paper's kernels against the plain baseline on one thread, with pyFOCI and hyppo where they are installed.
 
+python -m benchmarks.kernels [shortlist]
+"""
+
+import sys
 import time
 from importlib import import_module, metadata, util
 from pathlib import Path
@@ -14,7 +18,7 @@ from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.shortlist import Shortlister
 from wellspec_core.studies import additive_study
 
-CELLS = 10_691
+CELLS, GENES = 10_691, 40
 TAP_SEQ = Path(__file__).parents[2] / "shared/data/schraivogel_tapseq.h5ad"
 
 
@@ -47,11 +51,8 @@ def log_normalised_controls(adata):
 
 
 def pyfoci(y, x):
-    """pyFOCI's scikit-learn selector. Its first releases are an empty template, with nothing to time."""
-    members = vars(import_module("pyFOCI")).items()
-    selector = next((member for name, member in members if "FOCI" in name and hasattr(member, "fit")), None)
-    name = f"pyFOCI {metadata.version('pyFOCI')}"
-    return f"{name} {seconds(selector().fit, x, y):.3g} s" if selector else f"{name} has no selector"
+    selector = import_module("pyFOCI").FOCISelector()
+    return f"pyFOCI {metadata.version('pyFOCI')} {seconds(selector.fit, x, y):.3g} s"
 
 
 def blankets(work, x, targets, with_other=False):
@@ -97,11 +98,10 @@ def main():
     core.assess(x[:500], y[:500], splits=1)
     core.markov_blankets(correlated_genes(10, 0)[:500])
     print("| Work | wellspec | Baseline | Ratio | Others |\n|---|---|---|---|---|")
-    blankets("200 correlated continuous genes", correlated_genes(200, 0), 2, with_other=True)
-    blankets("200 genes, 50% zeros", correlated_genes(200, 0.5), 1)
-    blankets("200 genes, 90% zeros", correlated_genes(200, 0.9), 1)
+    blankets(f"{GENES} correlated continuous genes", correlated_genes(GENES, 0), 1, with_other=True)
+    blankets("the same with 50% zeros", correlated_genes(GENES, 0.5), 1)
     if TAP_SEQ.exists():
-        blankets("TAP-seq's 7,750 controls", log_normalised_controls(import_module("anndata").read_h5ad(TAP_SEQ)), 3)
+        blankets("TAP-seq's 7,750 controls", log_normalised_controls(import_module("anndata").read_h5ad(TAP_SEQ)), 1)
     half, residuals, other = x[:5345], generator.normal(size=5345), ""
     if util.find_spec("hyppo"):
         test = import_module("hyppo.independence").Hsic().test
@@ -110,11 +110,8 @@ def main():
     plain = seconds(baseline.hsic_p_value, half, residuals, generator, repeats=3)
     row("`hsic_test`, 5,345 cells, 3 predictors", seconds(core.hsic_test, half, residuals, repeats=3), plain, other)
     row("`assess`, 3 predictors, 25 splits", seconds(core.assess, x, y), seconds(baseline.assess, x, y))
-    small, large = (seconds(core.assess, x[:, :3], y) for x, y in (additive_study(n, 0) for n in (10_000, 100_000)))
-    print(f"\n`assess` on 100,000 cells: {large:.3g} s, {large / small:.1f} times that on 10,000", flush=True)
-    shortlist()
 
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        main()
+        shortlist() if "shortlist" in sys.argv else main()

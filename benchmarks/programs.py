@@ -6,6 +6,7 @@ python -m benchmarks.programs [verdicts] [other-shapes] [programs-only] [true-mo
 import sys
 import time
 from functools import partial
+from itertools import chain
 
 import anndata
 import numpy as np
@@ -14,13 +15,16 @@ from scipy import stats
 
 import wellspec
 import wellspec_core as core
-from benchmarks.common import DATA, SEED, each, local_client, share, show
+from benchmarks.common import DATA, each, local_client, share, show
+from benchmarks.common import SEED as COMMON_SEED
 from wellspec._simulation.biology import SHAPES
 from wellspec._simulation.realistic import RealisticScreen, Sizes
 from wellspec._simulation.simulator import true_relation
 from wellspec_core.studies import ADDITIVE_TRUTH, additive_study
 
-GENES, FEWER_GENES, CONTROLS = 160, 100, 10_000
+GENES, FEWER_GENES, CONTROLS = 120, 100, 10_000
+#: Results on the common seed led to changes in the method, so these rows are measured on another.
+SEED = COMMON_SEED + 2
 #: The method was not developed on these: a Hill curve, a ceiling, a soft step, and a U.
 OTHER_SHAPES = (
     lambda state: 1 / (1 + np.exp(-1.5 * (state - 0.7))),
@@ -100,13 +104,19 @@ def wrong_model_passes(median, setup):
 
 
 def true_models(client):
-    for median in 10, 5, 30, 50, 200, 1000:
+    rows = []
+    for median, wrong_setups in (5, 2), (10, 2), (30, 3), (50, 5), (200, 5), (1000, 5):
         p_values = np.ravel(each(client, partial(true_model_p_values, median), range(20)))
-        runs = [row for rows in each(client, partial(wrong_model_passes, median), range(2)) for row in rows]
-        truth, passes = map(np.array, zip(*runs, strict=True))
-        row = {"true models rejected": share(p_values <= 0.05), "not converged": int(np.isnan(p_values).sum())}
+        runs = each(client, partial(wrong_model_passes, median), range(wrong_setups))
+        truth, passes = map(np.array, zip(*chain(*runs), strict=True))
+        row = {
+            "counts": median,
+            "true models rejected": share(p_values <= 0.05),
+            "not converged": int(np.isnan(p_values).sum()),
+        }
         row |= {"TPR": share(passes[truth]), "FPR": share(passes[~truth])}
-        show(f"The additive study at {median} counts, three predictors", [row])
+        rows.append(row)
+    show("The additive study as counts, three predictors", rows)
 
 
 def thinned(adata, share_kept):
@@ -162,7 +172,7 @@ def pair_verdicts(counts, trial):
 
 def reach(client):
     rows = []
-    for counts in (1, 1), (2, 2), (3, 3), (10, 10), (2, 100), (100, 2), (35, 35), (55, 55):
+    for counts in (1, 1), (2, 2), (3, 3), (10, 10), (2, 100), (100, 2), (35, 35), (55, 55), (100, 100):
         true, reverse, seconds = map(
             np.array, zip(*each(client, partial(pair_verdicts, counts), range(18)), strict=True)
         )
