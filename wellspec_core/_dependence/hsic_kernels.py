@@ -61,7 +61,7 @@ def gram_sums(x: Array, y: Array) -> tuple[float, float, float, Array, Array]:
 
     float32 sums run over at most one tile before they join a float64 total.
     """
-    use_widest_vectors()
+    use_widest_vectors()  # type: ignore[call-arg]
     n = x.shape[1]
     rows_k = np.ones(n)
     rows_l = np.ones(n)
