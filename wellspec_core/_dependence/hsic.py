@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist, pdist
 from scipy.special import gammaincc
 
 from wellspec_core._checks import Array, as_matrix, check_rows, check_varies
-from wellspec_core._dependence.hsic_kernels import gram_sums, ranked_gap
+from wellspec_core._dependence.hsic_kernels import LEADING_COLUMNS, gram_sums, ranked_gap
 from wellspec_core._dependence.low_rank import kernel_factor, principal_factor
 from wellspec_core._random import random_stream
 
@@ -118,7 +118,8 @@ def _tiled_moments(x: Array, y: Array) -> _Moments:
     if reach < _TILED_REACH:
         precision = np.float32 if reach < _FLOAT32_REACH else np.float64
         to_base_two = np.sqrt(0.5 / np.log(2))  # exp(-d^2 / 2) is 2^-(d * to_base_two)^2
-        x_columns = np.array(x.T * to_base_two, precision, order="C")
+        x_columns = np.zeros((max(x.shape[1], LEADING_COLUMNS), len(x)), precision)
+        x_columns[: x.shape[1]] = x.T * to_base_two
         y_columns = np.array(y.T * to_base_two, precision, order="C")
         sum_kl, sum_kk, sum_ll, rows_k, rows_l = gram_sums(x_columns, y_columns)
         moments = _centre(sum_kl, sum_kk, sum_ll, rows_k, rows_l, diagonal=1.0)

@@ -11,6 +11,8 @@ from wellspec_core._jit import exact_kernel, inlined, use_widest_vectors, vector
 
 _TILE = 512  # columns of the Gram matrices taken at once: their buffers stay in the fastest cache
 _ROWS_PER_FLUSH = 32  # rows that the float32 column sums take in before they join the float64 totals
+#: The main loop takes this many columns of x and one of y, which spares it storing their distances.
+LEADING_COLUMNS = 3
 _GREATEST_POWER = 60  # 2^-120 is still a normal float32
 _EXPONENT_BIAS = 127  # of the float32 format
 _MANTISSA_BITS = 23
@@ -43,31 +45,37 @@ def _half_to_the(power: Any) -> Any:
 
 
 @inlined
-def _squared_distances(columns: Array, row: int, first: Any, size: Any, out: Array) -> None:
-    value = columns[0, row]
-    for at in range(size):
-        gap = np.float32(columns[0, first + at] - value)
-        out[at] = gap * gap
-    for column in range(1, len(columns)):
-        value = columns[column, row]
+def _squared_gap(column: Array, at: Any, value: Any) -> Any:
+    gap = np.float32(column[at] - value)
+    return gap * gap
+
+
+@inlined
+def _further_distances(columns: Array, row: int, first: Any, size: Any, out: Array) -> None:
+    """Squared, over the columns that the main loop leaves out. With none, `out` stays 0."""
+    if len(columns):
+        out[:] = 0
+    for column in columns:
+        value = column[row]
         for at in range(size):
-            gap = np.float32(columns[column, first + at] - value)
-            out[at] += gap * gap
+            out[at] += _squared_gap(column, first + at, value)
 
 
 @vector_kernel
 def gram_sums(x: Array, y: Array) -> tuple[float, float, float, Array, Array]:
     """Sums of KL, K^2 and L^2 and the row sums of K and L, for kernels 2^-|a - b|^2 on columns-by-rows input.
 
-    float32 sums run over at most one tile before they join a float64 total.
+    `x` has at least `LEADING_COLUMNS`. float32 sums run over at most one tile before they join a float64 total.
     """
     use_widest_vectors()  # type: ignore[call-arg]
     n = x.shape[1]
     rows_k = np.ones(n)
     rows_l = np.ones(n)
     total_kl = total_kk = total_ll = np.float64(0)
-    apart_x = np.empty(_TILE, np.float32)
-    apart_y = np.empty(_TILE, np.float32)
+    x0, x1, x2, y0 = x[0], x[1], x[2], y[0]
+    further_x, further_y = x[LEADING_COLUMNS:], y[1:]
+    apart_x = np.zeros(_TILE, np.float32)
+    apart_y = np.zeros(_TILE, np.float32)
     column_sums_k = np.zeros(_TILE, np.float32)
     column_sums_l = np.zeros(_TILE, np.float32)
     for tile in range(0, n, _TILE):
@@ -75,21 +83,22 @@ def gram_sums(x: Array, y: Array) -> tuple[float, float, float, Array, Array]:
         for row in range(tile, n):
             first = np.uint64(tile)
             size = np.uint64(min(end, row) - tile)
-            _squared_distances(x, row, first, size, apart_x)
-            _squared_distances(y, row, first, size, apart_y)
+            _further_distances(further_x, row, first, size, apart_x)
+            _further_distances(further_y, row, first, size, apart_y)
+            own_x0, own_x1, own_x2, own_y0 = x0[row], x1[row], x2[row], y0[row]
             sum_k = sum_l = sum_kl = sum_kk = sum_ll = np.float32(0)
             for at in range(size):
-                entry_k = _half_to_the(apart_x[at])
-                apart_x[at] = entry_k
+                other = first + at
+                squared = _squared_gap(x0, other, own_x0) + _squared_gap(x1, other, own_x1)
+                entry_k = _half_to_the(apart_x[at] + squared + _squared_gap(x2, other, own_x2))
+                entry_l = _half_to_the(apart_y[at] + _squared_gap(y0, other, own_y0))
                 column_sums_k[at] += entry_k
-                sum_k += entry_k
-                sum_kk += entry_k * entry_k
-            for at in range(size):
-                entry_l = _half_to_the(apart_y[at])
                 column_sums_l[at] += entry_l
+                sum_k += entry_k
                 sum_l += entry_l
+                sum_kk += entry_k * entry_k
                 sum_ll += entry_l * entry_l
-                sum_kl += entry_l * apart_x[at]
+                sum_kl += entry_k * entry_l
             rows_k[row] += sum_k
             rows_l[row] += sum_l
             total_kl = total_kl + sum_kl
