@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-DISTRIBUTION_OF_MODULE = {"sklearn": "scikit-learn", "dask_jobqueue": "dask-jobqueue"}
+DISTRIBUTION_OF_MODULE = {"google_crc32c": "google-crc32c", "sklearn": "scikit-learn", "dask_jobqueue": "dask-jobqueue"}
 OUR_PACKAGES = {"wellspec", "wellspec_core", "benchmarks"}
 
 
