@@ -9,11 +9,11 @@ import time
 import anndata
 import numpy as np
 
-from benchmarks.measure import measured_run, scratch_folder, show_forecast, show_run, simulated_file
+from benchmarks.measure import forecast_of, measured_run, scratch_folder, show_forecast, show_run, simulated_file
+from wellspec._stages.null_check import null_test_count
 
 WORKERS = 2
-SAMPLED_GENES = 600
-PER_GENE_STAGES = "preprocess", "blankets", "select", "validate", "effects", "predict"
+SAMPLED_GENES, SAMPLED_TARGETS = 400, 60
 DISK_BYTES_A_SECOND = 1e9
 
 
@@ -69,12 +69,18 @@ def genome_wide(folder):
     """Every gene is read, adjusted and correlated. The stages that go gene by gene run on a sample."""
     sizes = {"genes": 8248, "controls": 75_328, "knockdowns": 1000, "cells_per_knockdown": 20, "batches": 267}
     data = simulated_file(folder / "genome-wide.h5ad", **sizes)
-    options = "--genes", ",".join(sample_of_genes(data))
+    genes = sample_of_genes(data)
+    targets = np.random.default_rng(0).choice(genes, SAMPLED_TARGETS, replace=False)
+    options = "--genes", ",".join(genes), "--targets", ",".join(targets)
     run = measured_run(data, folder, "--workers", WORKERS, *options)
-    show_run(f"The genome-wide shape, with {SAMPLED_GENES} genes screened", run)
+    show_run(f"The genome-wide shape, with {SAMPLED_GENES} genes and {SAMPLED_TARGETS} targets", run)
     show_forecast(data, run, *options)
-    print("Extrapolated to all genes:")
-    show_scaling(run, dict.fromkeys(PER_GENE_STAGES, sizes["genes"] / SAMPLED_GENES))
+    scales = dict.fromkeys(["preprocess", "blankets", "effects"], sizes["genes"] / SAMPLED_GENES)
+    scales |= dict.fromkeys(["select", "validate", "predict"], sizes["genes"] / SAMPLED_TARGETS)
+    scales["null check"] = null_test_count(sizes["genes"]) / run.summary["null_check"]["tests"]
+    seconds, memory = forecast_of(data)
+    print(f"For all genes `inspect` gives {seconds / 60:.0f} minutes and {memory / 1e9:.1f} GB. Extrapolated:")
+    show_scaling(run, scales)
 
 
 SECTIONS = {"essential": essential, "genome-wide": genome_wide}
