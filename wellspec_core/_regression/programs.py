@@ -114,8 +114,8 @@ def program_weights(correlations: Array, cells: int, *, count: int | None = None
     loadings = loadings @ _varimax(loadings)
     loadings *= np.where((loadings**3).sum(axis=0) < 0, -1, 1)
     loadings = loadings[:, np.argsort(-np.square(loadings).sum(axis=0), kind="stable")]
-    if count is None:
-        # The rotation parts the programs from the clusters of strong edges that were taken with them.
+    if count is None and not all(_is_program(correlations, column, cells) for column in weights.T[:taken]):
+        # Some were only taken along. The rotation parts the programs from those that are clusters of strong edges.
         rotated_weights = _score_weights(correlations, loadings)
         loadings = loadings[:, [_is_program(correlations, column, cells) for column in rotated_weights.T]]
     return _score_weights(correlations, loadings)

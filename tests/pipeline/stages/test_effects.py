@@ -133,4 +133,6 @@ def test_papalexis_pathway_is_confirmed_and_its_correlate_contradicted(screen):
     verdicts = result.edges.set_index(["predictor", "target"])["knockdown_verdict"]
     assert set(verdicts[[("IFNGR2", "JAK2"), ("JAK2", "STAT1"), ("STAT1", "PSMB9")]]) == {"confirmed"}
     assert verdicts["UBE2L6", "PSMB9"] == "contradicted"
+    # Few of the panel's genes follow the interferon response, but without it that pair would pass for an edge.
+    assert result.edges.query("predictor == 'UBE2L6' and target == 'PSMB9'")["reason_code"].item() == "programs_explain"
     assert (len(result.perturbations), result.perturbations["measured"].sum()) == (25, 9)
