@@ -1,5 +1,5 @@
 PYTHON ?= python3
-# pyFOCI needs Python 3.12 or newer.
+# pyFOCI needs Python 3.12 or newer, and the first release needs filelock.
 BENCH_PYTHON ?= python3.12
 BIN := .venv/bin
 
@@ -12,7 +12,7 @@ $(BIN)/.installed: pyproject.toml
 
 .venv-bench/.installed: pyproject.toml
 	$(BENCH_PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install --quiet --editable . "pyFOCI>=0.10" hyppo illico arboreto pyarrow
+	.venv-bench/bin/pip install --quiet --editable . "pyFOCI>=0.10" hyppo illico arboreto pyarrow filelock
 	touch $@
 
 demo: $(BIN)/.installed

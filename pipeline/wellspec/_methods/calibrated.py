@@ -31,7 +31,7 @@ from wellspec_core import (
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
 #: Raise it when a change alters this method's results, so that older ones are not served.
-_REVISION = 3
+_REVISION = 4
 _PROFILES_HELD = 400  # by a worker: the genes that follow a program most closely are candidates for many targets
 _LEAST_NULL_GENES = 4  # a target and three predictors
 
@@ -66,9 +66,10 @@ class Calibrated(ScreenMethod):
     paragraph = "methods/calibrated.html"
     min_detection = 0.05
     cost = Cost(
-        per_blanket=0.0006, per_blanket_candidate=0, per_target=0.0005, per_target_in_reach=0.025, per_null_test=0.06
+        per_blanket=0.0006, per_blanket_candidate=0, per_target=0.0005, per_target_in_reach=0.025, per_null_test=0.025
     )
     blankets_per_task = 32
+    null_model_sizes = 1, 1, 1, 1, 2, 1, 1, 1, 1, 3  # Most of its verdicts come from a model of one predictor.
     needs_depth = True
     adjusts_for_design = True
     effects_are_log_normalised = False

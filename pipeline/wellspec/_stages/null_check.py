@@ -20,7 +20,6 @@ from wellspec_core import WELL_SPECIFIED, Array, Evidence, derive_seed, random_s
 _LEAST_TESTS, _MOST_TESTS = 20, 200
 _MOST_TARGETS = 100  # that are drawn again with no edges
 _TESTS_PER_TASK = 10
-_MOST_PREDICTORS = 3
 _CELLS_PER_STRATUM = 10  # few enough that their depths are nearly the same
 _TOLERATED_EXCESS = 2  # times the level
 _CHANCE_LEVEL = 0.02  # how often a sound test may be said to fail
@@ -147,7 +146,7 @@ def _null_test(stored: StoredCells, settings: Settings, candidates: list[int], i
     cells = stored.open()
     plan = cells.plan
     generator = random_stream(settings.seed, "null check", index)
-    predictors = 1 + index % _MOST_PREDICTORS
+    predictors = method.null_model_sizes[index % len(method.null_model_sizes)]
     genes = [candidates[place] for place in generator.permutation(len(candidates))[: predictors + 1]]
     raw = cells.raw(genes, cells.controls)
     raw = shuffled(raw, plan.batch[cells.controls], plan.log_depth[cells.controls], generator)

@@ -157,15 +157,21 @@ def score_cells(
 
 def _score_blocks(raw: Matrix, shared: Shared[_Scoring], activities: Matrix, pieces: list[int]) -> None:
     scoring = once_per_worker(STAGE_SLOT, shared, shared.read)
+    width = raw.chunks[1]
     for piece in pieces:
         first, stop = activities.bounds(piece)
-        values = raw.read((first, stop), (0, raw.shape[1]))[:, scoring.columns]
-        logs = log_scale(values, is_counts=scoring.is_counts)
-        typical = np.nan_to_num(np.median(logs, axis=0), posinf=0)
-        # A knockdown's own gene says nothing of the program, and neither does a value that is missing.
-        is_mute = (scoring.own_gene[first:stop, None] == scoring.columns) | np.isinf(logs)
-        logs = np.clip(np.where(is_mute, typical, logs), typical - scoring.reaches, typical + scoring.reaches)
-        activities.write(piece, logs @ scoring.weights)
+        scores = np.zeros((stop - first, activities.shape[1]))
+        for tile in np.unique(scoring.columns // width).tolist():
+            here = np.flatnonzero(scoring.columns // width == tile)
+            columns, reaches = scoring.columns[here], scoring.reaches[here]
+            values = raw.read((first, stop), (tile * width, columns.max() + 1))[:, columns - tile * width]
+            logs = log_scale(values, is_counts=scoring.is_counts)
+            typical = np.nan_to_num(np.median(logs, axis=0), posinf=0)
+            # A knockdown's own gene says nothing of the program, and neither does a value that is missing.
+            is_mute = (scoring.own_gene[first:stop, None] == columns) | np.isinf(logs)
+            logs = np.clip(np.where(is_mute, typical, logs), typical - reaches, typical + reaches)
+            scores += logs @ scoring.weights[here]
+        activities.write(piece, scores)
 
 
 def _adjusted(context: Context, experiment: Experiment, prepared: Prepared, scores: Array) -> Activities:
