@@ -16,7 +16,7 @@ from wellspec._stages.read import disk_bytes, tile_width
 from wellspec_core import LEAST_CELLS, Array
 
 # Fitted to the runs in docs/performance.md. Seconds are those of that machine's processor.
-_TRIAL_SECONDS = 0.014  # what `_trial_work` takes there
+_TRIAL_SECONDS = 0.0028  # what the trial in `_relative_slowness` takes there
 _START_SECONDS = 30
 _SECONDS_PER_VALUE = 1.5e-7  # of the input, for all the passes over it
 _SECONDS_PER_SCREENED_VALUE = 2.6e-7  # to lay it out and to test it
@@ -83,19 +83,18 @@ def _driver_bytes(experiment: Experiment, sizes: _Sizes) -> float:
     return _DRIVER_BYTES + perturbations * sizes.screened * _DRIVER_BYTES_PER_EFFECT
 
 
-def _trial_work(values: Array) -> None:
-    """A little of what the stages do."""
-    logs = np.log(values)
-    np.argsort(logs, axis=1)
-    logs @ logs.T
-
-
 def _relative_slowness() -> float:
     """How long this machine takes for a second's work of the one on which the costs were measured."""
     values = 1 + np.random.default_rng(0).random((64, 4096))
+    logs, sums = np.empty_like(values), np.empty_like(values)
+
+    def trial() -> None:
+        np.log(values, out=logs)
+        np.cumsum(logs, axis=1, out=sums)
+        np.matmul(logs, logs.T)
+
     with threadpool_limits(1):
-        times = timeit.repeat(lambda: _trial_work(values), number=1, repeat=20)
-    return min(times) / _TRIAL_SECONDS
+        return min(timeit.repeat(trial, number=1, repeat=100)) / _TRIAL_SECONDS
 
 
 def _processor_seconds(sizes: _Sizes, settings: Settings, share_in_reach: float) -> float:
