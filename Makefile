@@ -30,10 +30,11 @@ lint: $(BIN)/.installed
 
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.kernels
-	.venv-bench/bin/python -m benchmarks.screens
+	.venv-bench/bin/python -m benchmarks.screens grnboost
 
 bench-large: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.large
+	.venv-bench/bin/python -m benchmarks.screens released
 
 calibration: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.programs

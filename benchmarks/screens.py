@@ -1,13 +1,12 @@
 """Whole screens on two workers: the default method beside the first release and GRNBoost2, and the paper's method.
 
-python -m benchmarks.screens [released] [grnboost] [paper] [paper-622]
+python -m benchmarks.screens [released] [grnboost] [paper]
 """
 
 import io
 import subprocess
 import sys
 import tarfile
-from functools import partial
 from pathlib import Path
 
 import anndata
@@ -45,19 +44,18 @@ def grnboost(folder):
     print(f"\nGRNBoost2 on the same controls: {seconds:.0f} processor seconds for one target", flush=True)
 
 
-def paper(folder, genes=30):
-    data = folder / f"paper-{genes}.h5ad"
-    wellspec.simulate(genes=genes, controls=10_691, cells_per_knockdown=100).write_h5ad(data)
+def paper(folder):
+    data = folder / "paper.h5ad"
+    wellspec.simulate(genes=622, controls=10_691, cells_per_knockdown=100).write_h5ad(data)
     options = "--method", "paper", "--min-detection", 0
     run = measured_run(data, folder, "--workers", 2, *options)
-    show_run(f"The paper's method, {genes} genes and 10,691 controls", run)
+    show_run("The paper's method, 622 genes and 10,691 controls", run)
     show_forecast(data, run, *options)
 
 
 SECTIONS = {"released": released, "grnboost": grnboost, "paper": paper}
-ON_REQUEST = {"paper-622": partial(paper, genes=622)}
 
 if __name__ == "__main__":
     with scratch_folder() as scratch:
         for section in sys.argv[1:] or SECTIONS:
-            (SECTIONS | ON_REQUEST)[section](scratch)
+            SECTIONS[section](scratch)
