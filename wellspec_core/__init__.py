@@ -35,7 +35,7 @@ from wellspec_core._interventions.judgement import (
 )
 from wellspec_core._interventions.knockdown_tests import mann_whitney, relative_bias
 from wellspec_core._interventions.prediction import Tail, Tails, predict_tails
-from wellspec_core._interventions.scorecard import Background, Pairs, Share, false_omission_rate
+from wellspec_core._interventions.scorecard import Background, PairOutcomes, Pairs, Share, false_omission_rate
 from wellspec_core._interventions.value_scale import ValueScale
 from wellspec_core._method import Blanket, Expression, FitOptions, Method, Sample, target_seed
 from wellspec_core._paper.aggregation import aggregate_p_values
@@ -93,6 +93,7 @@ __all__ = [
     "Judgement",
     "KnockdownReason",
     "Method",
+    "PairOutcomes",
     "Pairs",
     "PerturbationTests",
     "Programs",

@@ -33,6 +33,7 @@ from wellspec._stages.read import read
 from wellspec._stages.scans import is_fully_sampled, scan_sampled_cells, scan_sampled_genes
 from wellspec._stages.select import select
 from wellspec._stages.validate import validate
+from wellspec._storage.hdf5 import read_h5ad
 
 #: The steps that `wellspec status` lists.
 _STEPS = [
@@ -62,7 +63,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     network = find_blankets(context, prepared, controls)
     verdicts = select(context, experiment, prepared, controls, network)
     checks = validate(context, prepared, controls, network, verdicts)
-    effects = measure_effects(context, experiment, raw, prepared, correlations)
+    effects = measure_effects(context, experiment, raw, prepared, correlations.products, network)
     predictions = predict(context, prepared, network, verdicts, effects)
     activities = score_cells(context, experiment, raw, prepared, correlations, programs)
     null_check = check_null(context, controls, verdicts)
@@ -84,8 +85,8 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     )
 
 
-def run_request(request: Request, out: Path, client: Any = None) -> Result:
-    """Screen into `out`, resuming whatever it holds."""
+def run_request(request: Request, out: Path, client: Any = None, *, load_effects: bool = True) -> Result:
+    """Screen into `out`, resuming whatever it holds. The effects, which can take gigabytes, need not be loaded."""
     began = time.monotonic()
     settings = request.settings
     check_regressor(settings)
@@ -98,14 +99,21 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
         context = Context(settings, folder.store, runner)
         for decision in context.method.all_decisions(experiment):
             runner.progress.say(str(decision))
-        findings = runner.repairing(lambda: run_stages(context, experiment, strong))
-        seconds = runner.progress.seconds_by_stage() | {"total": round(time.monotonic() - began, 2)}
-        path = str(request.data) if experiment.source.files else None
-        outputs = output_names(
-            settings, has_effects=findings.effects is not None, has_programs=findings.activities is not None
-        )
-        result = assemble(findings, RunFacts(path, request.published, outputs, seconds))
-        publish(folder, result, settings)
+
+        def screen_and_publish() -> Result:
+            findings = run_stages(context, experiment, strong)
+            seconds = runner.progress.seconds_by_stage() | {"total": round(time.monotonic() - began, 2)}
+            path = str(request.data) if experiment.source.files else None
+            outputs = output_names(
+                settings, has_effects=findings.effects is not None, has_programs=findings.activities is not None
+            )
+            result = assemble(findings, RunFacts(path, request.published, outputs, seconds))
+            publish(folder, result, settings)
+            return result
+
+        result = runner.repairing(screen_and_publish)
+        if result.effects is not None:
+            result.effects = read_h5ad(folder.path / "effects.h5ad") if load_effects else None
     return result
 
 

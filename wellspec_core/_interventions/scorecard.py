@@ -68,6 +68,23 @@ class Pairs:
         return len(self.rows)
 
 
+class PairOutcomes:
+    """What each perturbation did to each gene, in four bytes a pair. No pair is testable until it is recorded."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self.testable = np.zeros(shape, bool)
+        self.moved = np.zeros(shape, bool)
+        self.moved_loosely = np.zeros(shape, bool)  # at CausalBench's level
+        self.raised = np.zeros(shape, bool)
+
+    def record(self, rows: slice, log2fc: Array, p_values: Array, testable: Array) -> None:
+        """Note the effects of some of the perturbations. `testable` marks the pairs that count."""
+        self.testable[rows] = testable
+        self.moved[rows] = p_values <= KNOCKDOWN_LEVEL
+        self.moved_loosely[rows] = p_values <= _OMISSION_LEVEL
+        self.raised[rows] = log2fc > 0
+
+
 @dataclass(frozen=True)
 class Share:
     """A share of some edges, beside what matched pairs give. Intervals need at least two perturbations."""
@@ -111,15 +128,13 @@ def _share(happened: Array, background: Array, perturbations: Array) -> Share:
 
 
 class Background:
-    """How often pairs with no edge show an effect, given how much the perturbation moves and how easily the gene moves.
+    """How often pairs with no edge show an effect, given how busy the perturbation is and how easily the gene moves."""
 
-    Matrices are perturbations by genes; `testable` marks the pairs that count, and `edges` those with an edge.
-    """
-
-    def __init__(self, log2fc: Array, p_values: Array, testable: Array, edges: Array) -> None:
-        self._moved = p_values <= KNOCKDOWN_LEVEL
-        self._raised = log2fc > 0
-        without_edge = testable & ~edges
+    def __init__(self, outcomes: PairOutcomes, edges: Pairs) -> None:
+        self._moved = outcomes.moved
+        self._raised = outcomes.raised
+        without_edge = outcomes.testable.copy()
+        without_edge[edges.rows, edges.columns] = False
         self._moves = _PairOdds(self._moved, without_edge)
         self._rises = _PairOdds(self._raised, without_edge & self._moved)
 
@@ -145,15 +160,15 @@ class Background:
 
 
 def false_omission_rate(
-    adjacency: sparse.csr_matrix, sources: Array, genes: Array, p_values: Array, testable: Array
+    adjacency: sparse.csr_matrix, sources: Array, genes: Array, outcomes: PairOutcomes
 ) -> float | None:
     """CausalBench's: the share of pairs with no path of up to three edges that show an effect at 0.05.
 
-    `sources` and `genes` are the graph's nodes for the rows and columns of the p-values.
+    `sources` and `genes` are the graph's nodes for the rows and columns of the outcomes.
 
     Returns
     -------
-    The share, or None if every pair that is `testable` has such a path.
+    The share, or None if every pair that is testable has such a path.
 
     Examples
     --------
@@ -162,8 +177,9 @@ def false_omission_rate(
     >>> from scipy import sparse
     >>> adjacency = sparse.csr_matrix(([1], ([0], [1])), shape=(4, 4))
     >>> p_values = np.array([[0.001, 0.001, 0.7]])
-    >>> testable = np.ones((1, 3), bool)
-    >>> wellspec_core.false_omission_rate(adjacency, np.array([0]), np.array([1, 2, 3]), p_values, testable)
+    >>> outcomes = wellspec_core.PairOutcomes((1, 3))
+    >>> outcomes.record(slice(1), np.array([[-1, -1, 0]]), p_values, testable=np.ones((1, 3), bool))
+    >>> wellspec_core.false_omission_rate(adjacency, np.array([0]), np.array([1, 2, 3]), outcomes)
     0.5
     """
     adjacency = adjacency.astype(bool)
@@ -173,7 +189,7 @@ def false_omission_rate(
         reached = adjacency[sources[rows]]
         for _ in range(_LONGEST_PATH - 1):
             reached = reached + reached @ adjacency
-        no_path = testable[rows] & ~reached[:, genes].toarray()
-        omitted += int(no_path.sum())
-        with_effect += int((no_path & (p_values[rows] <= _OMISSION_LEVEL)).sum())
+        no_path = outcomes.testable[rows] & ~reached[:, genes].toarray()
+        omitted += int(np.count_nonzero(no_path))
+        with_effect += int(np.count_nonzero(no_path & outcomes.moved_loosely[rows]))
     return with_effect / omitted if omitted else None

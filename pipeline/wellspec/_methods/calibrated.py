@@ -12,7 +12,7 @@ from wellspec._input.depth import SMALL_PANEL
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
 from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod
-from wellspec._storage.cells import STAGE_SLOT, Cells, Plan, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, Cells, Plan, once_per_worker
 from wellspec_core import (
     LEAST_CELLS,
     METHODS,

@@ -15,7 +15,7 @@ from wellspec._stages.correlations import genes_for_programs
 from wellspec._stages.effects import Effects
 from wellspec._stages.participants import Counts, UsableCells
 from wellspec._stages.scans import GeneScan
-from wellspec._storage.cells import Plan
+from wellspec._storage.contents.cells import Plan
 from wellspec.errors import listing
 from wellspec_core import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, ValueScale, two_sided_p
 

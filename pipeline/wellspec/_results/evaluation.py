@@ -86,7 +86,7 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
     is_tested = usable["predictor"].isin(result.effects.obs_names) & usable["target"].isin(result.effects.var_names)
     excluded = usable[is_tested].head(int(_MOST_EXCLUDED * result.effects.X.size))
     return Evaluation(
-        **Scorer(result.effects, excluded).scorecard(usable),
+        **Scorer(result.effects, usable, excluded).scorecard(),
         unknown_genes=unknown,
         edges_with_unknown_genes=int((~is_known).sum()),
         repeated_or_self_edges=int(is_known.sum()) - len(usable),

@@ -14,7 +14,7 @@ from wellspec._stages.preprocess import Prepared
 from wellspec._stages.programs import Activities, SharedPrograms
 from wellspec._stages.read import RawValues
 from wellspec._stages.select import Verdicts
-from wellspec._storage.edge_checks import EdgeCheck
+from wellspec._storage.contents.edge_checks import EdgeCheck
 from wellspec_core import Array, Tails
 
 

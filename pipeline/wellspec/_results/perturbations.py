@@ -1,5 +1,7 @@
 """perturbations.csv and effects.h5ad."""
 
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,8 @@ from wellspec._results.columns import PerturbationRow
 from wellspec._results.findings import Findings
 from wellspec._results.tables.frames import SMALLEST_P, as_table, storable
 from wellspec._stages.effects import Effects
+from wellspec._storage.contents.estimates import row_blocks
+from wellspec._storage.hdf5 import write_h5ad
 from wellspec_core import UP, Array, two_sided_p
 
 MOVED_LEVEL = 0.05  # the false discovery rate among the genes that one perturbation is said to move
@@ -27,10 +31,69 @@ def _p_and_q_values(z: Array) -> tuple[Array, Array]:
     return p_values, q_values
 
 
-def _rows(effects: Effects, q_values: Array) -> list[PerturbationRow]:
-    moved = q_values <= MOVED_LEVEL
+def _control_correlations(effects: Effects, rows: slice) -> Array:
+    """Of each perturbation's gene with each screened gene; NaN where the first is not screened."""
+    genes = len(effects.screened)
+    correlations = np.full((rows.stop - rows.start, genes), np.nan, np.float32)
     for gene, row in effects.row_of_gene.items():
-        moved[row, gene] = False
+        if rows.start <= row < rows.stop:
+            correlations[row - rows.start] = effects.products.with_first(genes, gene)
+    return correlations
+
+
+class EffectsOnDisk:
+    """Stands for the AnnData of effects.h5ad while a run writes its files. A slice of its rows is real AnnData."""
+
+    def __init__(self, effects: Effects, obs: pd.DataFrame, gene_names: list[str]) -> None:
+        self._effects = effects
+        self.obs = obs
+        self.obs_names = obs.index
+        self.var_names = pd.Index(gene_names, dtype=object)
+        self.var = pd.DataFrame(index=self.var_names)
+        self.shape = len(obs), len(gene_names)
+        self.uns = {"direction": "up" if effects.direction == UP else "down", "scale": effects.scale.value}
+
+    def __getitem__(self, rows: slice) -> Any:
+        estimates = self._effects.stored.read(rows, self._effects.screened)
+        p_values, q_values = _p_and_q_values(estimates.z)
+        layers = {
+            "se": estimates.se,
+            "p": p_values,
+            "q": q_values,
+            "control_correlation": _control_correlations(self._effects, rows),
+            "wasserstein": estimates.wasserstein,
+        }
+        return AnnData(estimates.log2fc, obs=self.obs.iloc[rows].copy(), var=self.var, layers=layers)
+
+
+def blocks_of(effects: Any) -> Iterator[tuple[slice, Any]]:
+    """Some perturbations at a time, and their AnnData. `effects` is AnnData or `EffectsOnDisk`."""
+    for rows in row_blocks(effects.shape[0]):
+        yield rows, effects[rows]
+
+
+def write_effects(effects: Any, path: Path) -> None:
+    """effects.h5ad."""
+    annotations = AnnData(obs=effects.obs, var=effects.var, uns=effects.uns)
+    write_h5ad(annotations, path, blocks_of(effects))
+
+
+def _genes_moved(effects: Effects) -> list[int | None]:
+    """How many other genes each perturbation moves; None if none could be tested."""
+    gene_of_row = {row: gene for gene, row in effects.row_of_gene.items()}
+    counts: list[int | None] = []
+    for rows in row_blocks(len(effects.names)):
+        _, q_values = _p_and_q_values(effects.stored.read(rows, effects.screened).z)
+        for row, of_perturbation in enumerate(q_values, start=rows.start):
+            is_moved = of_perturbation <= MOVED_LEVEL
+            if row in gene_of_row:
+                is_moved[gene_of_row[row]] = False
+            counts.append(None if np.isnan(of_perturbation).all() else int(is_moved.sum()))
+    return counts
+
+
+def _rows(effects: Effects) -> list[PerturbationRow]:
+    genes_moved = _genes_moved(effects)
     rows = []
     for row, name in enumerate(effects.names):
         on_target = effects.on_target.change(row)
@@ -42,29 +105,18 @@ def _rows(effects: Effects, q_values: Array) -> list[PerturbationRow]:
                 on_target_log2fc=on_target.log2fc,
                 on_target_p=on_target.p_value,
                 worked=None if np.isnan(on_target.p_value) else on_target.goes(effects.direction),
-                genes_moved=None if np.isnan(q_values[row]).all() else int(moved[row].sum()),
+                genes_moved=genes_moved[row],
             )
         )
     return rows
 
 
-def perturbation_results(findings: Findings) -> tuple[pd.DataFrame, Any]:
-    """The table of perturbations, and their effects as AnnData; None if there are none."""
+def perturbation_results(findings: Findings) -> tuple[pd.DataFrame, EffectsOnDisk | None]:
+    """The table of perturbations, and their effects; None if there are none."""
     effects = findings.effects
     if effects is None:
         return as_table(PerturbationRow, []), None
-    estimates = effects.on_screened
-    p_values, q_values = _p_and_q_values(estimates.z)
-    table = as_table(PerturbationRow, _rows(effects, q_values))
-    layers = {
-        "se": estimates.se,
-        "p": p_values,
-        "q": q_values,
-        "control_correlation": effects.control_correlations,
-        "wasserstein": estimates.wasserstein,
-    }
+    table = as_table(PerturbationRow, _rows(effects))
     obs = storable(table).set_axis(pd.Index(effects.names, dtype=object))
     obs["measured"] = effects.measured
-    var = pd.DataFrame(index=pd.Index(findings.names, dtype=object))
-    facts = {"direction": "up" if effects.direction == UP else "down", "scale": effects.scale.value}
-    return table, AnnData(estimates.log2fc, obs=obs, var=var, layers=layers, uns=facts)
+    return table, EffectsOnDisk(effects, obs, findings.names)

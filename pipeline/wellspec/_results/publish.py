@@ -6,12 +6,12 @@ from functools import partial
 from pathlib import Path
 
 from wellspec._config.settings import Settings
+from wellspec._results.perturbations import write_effects
 from wellspec._results.report import render_report
 from wellspec._results.result import Result
 from wellspec._results.tables.build import table_1
 from wellspec._results.tables.csv_files import to_csv
 from wellspec._storage.folder import Folder
-from wellspec._storage.hdf5 import write_h5ad
 
 
 def output_names(settings: Settings, *, has_effects: bool, has_programs: bool) -> list[str]:
@@ -35,7 +35,7 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
         "perturbations.csv": to_csv(result.perturbations),
     }
     if result.effects is not None:
-        files["effects.h5ad"] = partial(write_h5ad, result.effects)
+        files["effects.h5ad"] = partial(write_effects, result.effects)
     if result.programs is not None:
         files["programs.h5ad"] = result.programs.write_h5ad
     if settings.table1:

@@ -22,12 +22,12 @@ from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
 from wellspec._results.tables.build import blankets_table, edges_table, network_table, targets_table
 from wellspec._results.tables.csv_files import read_csv
 from wellspec._results.tables.frames import as_table
-from wellspec._storage.edge_checks import EdgeCheck
+from wellspec._storage.contents.edge_checks import EdgeCheck
+from wellspec._storage.contents.sketches import Packed
 from wellspec._storage.folder import read_json
 from wellspec._storage.hdf5 import read_h5ad
 from wellspec._storage.migrations import earlier_checks
 from wellspec._storage.nodes import Records
-from wellspec._storage.sketches import Packed
 from wellspec._storage.store import Store
 from wellspec.errors import InputError, one_line
 
@@ -138,15 +138,15 @@ def _sketches(edges: pd.DataFrame, by_target: Iterable[list[EdgeCheck]]) -> dict
 
 
 def assemble(findings: Findings, facts: RunFacts) -> Result:
-    """The result of the stages."""
+    """The result of the stages. Its effects are still `EffectsOnDisk`."""
     targets = targets_table(findings)
     edges = edges_table(findings)
     perturbations, effects = perturbation_results(findings)
     scorecard = None
     if effects is not None:
-        scorer = Scorer(effects, excluded=network_table(findings))
-        edges["background_rate"] = scorer.background_rates(edges)
-        scorecard = scorer.scorecard(in_order_of_merit(edges))
+        scorer = Scorer(effects, in_order_of_merit(edges), excluded=network_table(findings))
+        edges["background_rate"] = scorer.background_rates()
+        scorecard = scorer.scorecard()
     summary = summarise(findings, targets, edges, perturbations, scorecard, facts)
     sketches = _sketches(edges, findings.checks.records.values())
     return Result(

@@ -1,6 +1,6 @@
 """The scorecard: does a list of edges predict this screen's perturbations?"""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import count, takewhile
 from typing import Any, TypedDict, cast
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from wellspec._results.perturbations import blocks_of
 from wellspec_core import (
     DOWN,
     KNOCKDOWN_LEVEL,
@@ -16,6 +17,7 @@ from wellspec_core import (
     VERDICTS,
     Array,
     Background,
+    PairOutcomes,
     Pairs,
     Share,
     false_omission_rate,
@@ -69,52 +71,87 @@ def in_order_of_merit(edges: pd.DataFrame) -> pd.DataFrame:
     return edges.loc[merit.sort_values(["rank", "verdict", "size"], ascending=[True, False, False]).index]
 
 
-class Scorer:
-    """Scores edges, given as tables of `predictor`, `target` and optionally `predicted_log2fc`, against `effects`.
+class _MostCorrelated:
+    """The `most` pairs with the largest correlations of either sign, the largest first."""
 
-    The background is estimated without the pairs in `excluded`.
+    def __init__(self, most: int) -> None:
+        self._most = most
+        self.places = np.empty((0, 2), np.intp)
+        self.correlations = np.empty(0, np.float32)
+
+    def consider(self, rows: slice, correlations: Array, testable: Array) -> None:
+        """Of equal pairs, the one considered first comes first."""
+        is_full = len(self.correlations) == self._most
+        to_beat = np.abs(self.correlations).min(initial=np.inf) if is_full else 0
+        is_candidate = testable & (np.abs(correlations) > to_beat)
+        places = np.vstack([self.places, np.argwhere(is_candidate) + np.array([rows.start, 0])])
+        values = np.append(self.correlations, correlations[is_candidate])
+        largest = np.argsort(-np.abs(values), kind="stable")[: self._most]
+        self.places = places[largest]
+        self.correlations = values[largest]
+
+
+def _testable(block: Any) -> Array:
+    """The pairs with enough perturbed cells and an estimate, other than each perturbation's own gene."""
+    testable = ~np.isnan(block.layers["p"]) & ~np.isnan(block.X)
+    testable[block.obs["n_cells"].to_numpy() < LEAST_PERTURBED_CELLS] = False
+    own_genes = block.var_names.get_indexer(block.obs_names)
+    measured = np.flatnonzero(own_genes >= 0)
+    testable[measured, own_genes[measured]] = False
+    return testable
+
+
+def _pairs(effects: Any, edges: pd.DataFrame) -> Pairs:
+    """With no signs. A predictor that was not perturbed, or a target that was not screened, has the place -1."""
+    rows = effects.obs_names.get_indexer(edges["predictor"])
+    columns = effects.var_names.get_indexer(edges["target"])
+    return Pairs(rows, columns, np.full(len(edges), np.nan))
+
+
+def _is_measured(pairs: Pairs) -> Array:
+    return (pairs.rows >= 0) & (pairs.columns >= 0)
+
+
+class Scorer:
+    """Scores `edges` against `effects`, which it reads once and some perturbations at a time.
+
+    The edges are in order, the best first, in a table of `predictor`, `target` and optionally `predicted_log2fc` and
+    `verdict`. The background is estimated without the pairs in `excluded`.
     """
 
-    def __init__(self, effects: Any, excluded: pd.DataFrame) -> None:
+    def __init__(self, effects: Any, edges: pd.DataFrame, excluded: pd.DataFrame) -> None:
         self._effects = effects
-        self._direction = UP if effects.uns["direction"] == "up" else DOWN
-        self._correlations = effects.layers["control_correlation"]
-        self._testable = ~np.isnan(effects.layers["p"]) & ~np.isnan(effects.X)
-        self._testable[effects.obs["n_cells"].to_numpy() < LEAST_PERTURBED_CELLS] = False
-        own_genes = effects.var_names.get_indexer(effects.obs_names)
-        self._testable[np.flatnonzero(own_genes >= 0), own_genes[own_genes >= 0]] = False
-        has_edge = np.zeros_like(self._testable)
-        pairs = self._pairs(excluded)[self.is_testable(excluded)]
-        has_edge[pairs.rows, pairs.columns] = True
-        self._background = Background(effects.X, effects.layers["p"], self._testable, has_edge)
+        self._edges = edges
+        pairs = _pairs(effects, edges)
+        is_measured = _is_measured(pairs)
+        self._outcomes = PairOutcomes(effects.shape)
+        self._distances = np.full(len(edges), np.nan)
+        correlations = np.full(len(edges), np.nan)
+        most_correlated = _MostCorrelated(int(is_measured.sum()))
+        for rows, block in blocks_of(effects):
+            testable = _testable(block)
+            self._outcomes.record(rows, block.X, block.layers["p"], testable)
+            most_correlated.consider(rows, block.layers["control_correlation"], testable)
+            is_here = is_measured & (pairs.rows >= rows.start) & (pairs.rows < rows.stop)
+            places = pairs.rows[is_here] - rows.start, pairs.columns[is_here]
+            self._distances[is_here] = block.layers["wasserstein"][places]
+            correlations[is_here] = block.layers["control_correlation"][places]
 
-    def _pairs(self, edges: pd.DataFrame) -> Pairs:
-        rows = self._effects.obs_names.get_indexer(edges["predictor"])
-        columns = self._effects.var_names.get_indexer(edges["target"])
+        direction = UP if effects.uns["direction"] == "up" else DOWN
+        predicted = direction * correlations
         if "predicted_log2fc" in edges:
-            return Pairs(rows, columns, np.sign(edges["predicted_log2fc"].to_numpy(float)))
-        return self._signed_by_correlation(rows, columns)
+            predicted = edges["predicted_log2fc"].to_numpy(float)
+        self._pairs = replace(pairs, signs=np.sign(predicted))
+        self._is_testable = is_measured & self._outcomes.testable[pairs.rows, pairs.columns]
+        rival_rows, rival_columns = most_correlated.places.T
+        self._rivals = Pairs(rival_rows, rival_columns, direction * np.sign(most_correlated.correlations))
+        with_edge = _pairs(effects, excluded)
+        self._background = Background(self._outcomes, with_edge[_is_measured(with_edge)])
 
-    def _signed_by_correlation(self, rows: Array, columns: Array) -> Pairs:
-        return Pairs(rows, columns, self._direction * np.sign(self._correlations[rows, columns]))
-
-    def is_testable(self, edges: pd.DataFrame) -> Array:
-        """Which edges have a screened target, and enough cells in which their predictor is perturbed."""
-        pairs = self._pairs(edges)
-        return (pairs.rows >= 0) & (pairs.columns >= 0) & self._testable[pairs.rows, pairs.columns]
-
-    def background_rates(self, edges: pd.DataFrame) -> Array:
+    def background_rates(self) -> pd.Series:
         """NaN for the edges that cannot be tested."""
-        return np.where(self.is_testable(edges), self._background.rate(self._pairs(edges)), np.nan)
-
-    def _most_correlated(self, most: int) -> Pairs:
-        is_known = self._testable & ~np.isnan(self._correlations)
-        strength = np.abs(self._correlations, out=np.zeros(is_known.shape, np.float32), where=is_known).ravel()
-        most = min(most, int(np.count_nonzero(strength)))
-        weakest = np.partition(strength, -most)[-most] if most else np.inf
-        strongest = np.flatnonzero(strength >= weakest)
-        strongest = strongest[np.argsort(-strength[strongest], kind="stable")]
-        return self._signed_by_correlation(*np.unravel_index(strongest, self._testable.shape))
+        rates = np.where(self._is_testable, self._background.rate(self._pairs), np.nan)
+        return pd.Series(rates, self._edges.index)
 
     def _false_omission_rate(self, edges: pd.DataFrame) -> float | None:
         effects = self._effects
@@ -122,12 +159,14 @@ class Scorer:
         nodes = pd.Index(pd.unique(np.concatenate(named)))
         sources, genes, predictors, targets = (nodes.get_indexer(names) for names in named)
         adjacency = sparse.csr_matrix((np.ones(len(edges)), (predictors, targets)), shape=(len(nodes), len(nodes)))
-        return false_omission_rate(adjacency, sources, genes, effects.layers["p"], self._testable)
+        return false_omission_rate(adjacency, sources, genes, self._outcomes)
 
-    def _score(self, edges: pd.DataFrame, by_correlation: Pairs) -> Score:
-        pairs = self._pairs(edges)[self.is_testable(edges)]
-        rivals = by_correlation[: len(pairs)]
-        distances = self._effects.layers["wasserstein"][pairs.rows, pairs.columns]
+    def _score(self, places: Array) -> Score:
+        """Of the edges at those places in the order."""
+        edges = self._edges.iloc[places]
+        tested = places[self._is_testable[places]]
+        pairs = self._pairs[tested]
+        rivals = self._rivals[: len(pairs)]
         return Score(
             edges=len(edges),
             tested=len(pairs),
@@ -136,27 +175,26 @@ class Scorer:
             predicted_sign=_summary(self._background.with_predicted_sign(pairs)),
             correlation_effect=_summary(self._background.with_effect(rivals)),
             correlation_sign=_summary(self._background.with_predicted_sign(rivals)),
-            mean_wasserstein=float(distances.mean(dtype=np.float64)) if len(pairs) else None,
+            mean_wasserstein=float(self._distances[tested].mean()) if len(pairs) else None,
             false_omission_rate=self._false_omission_rate(edges),
         )
 
-    def scorecard(self, edges: pd.DataFrame) -> Scorecard:
-        """Of edges that are in order, the best first."""
-        places = np.flatnonzero(self.is_testable(edges))
+    def scorecard(self) -> Scorecard:
+        edges = self._edges
+        places = np.flatnonzero(self._is_testable)
         tested = len(places)
-        by_correlation = self._most_correlated(tested)
 
         def top(size: int) -> Score:
-            return self._score(edges.iloc[: places[size - 1] + 1], by_correlation)
+            return self._score(np.arange(places[size - 1] + 1))
 
-        everything = self._score(edges, by_correlation)
+        everything = self._score(np.arange(len(edges)))
         headline_size = max(_HEADLINE_EDGES, tested // 10)
         headline = top(headline_size) if headline_size < tested else everything
         sizes = (digit * 10**power for power in count(1) for digit in (1, 2, 5))
         by_verdict = {}
         if "verdict" in edges:
             for verdict in VERDICTS:
-                by_verdict[verdict] = self._score(edges[edges["verdict"] == verdict], by_correlation)
+                by_verdict[verdict] = self._score(np.flatnonzero(edges["verdict"] == verdict))
         return Scorecard(
             sentence=_sentence(headline, is_all=headline is everything),
             level=KNOCKDOWN_LEVEL,

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse
 
 from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Shape
-from wellspec._storage.hdf5 import write_h5ad
+from wellspec._storage.hdf5 import DENSE_ENCODING, write_h5ad
 from wellspec.errors import InputError
 from wellspec_core import Array, random_stream
 
@@ -179,7 +179,7 @@ class RealisticScreen:
         write_h5ad(self.annotated(None, np.zeros(self.cells)), path)
         with h5py.File(path, "a", locking=False) as file:
             matrix = file.create_dataset("X", (self.cells, self._sizes.genes), np.float32)
-            matrix.attrs.update({"encoding-type": "array", "encoding-version": "0.2.0"})
+            matrix.attrs.update(DENSE_ENCODING)
             for rows, piece, totals in self.pieces():
                 matrix[rows] = piece
                 file["obs/UMI_count"][rows] = totals

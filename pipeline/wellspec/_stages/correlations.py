@@ -9,9 +9,9 @@ from wellspec._stages.context import Context
 from wellspec._stages.preprocess import Prepared, gather_genes
 from wellspec._stages.read import RawValues
 from wellspec._stages.scans import GeneScan
-from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.contents.profiles import FACTS_PER_GENE, Products, Profiles
 from wellspec._storage.nodes import Matrix, Shared
-from wellspec._storage.profiles import FACTS_PER_GENE, Products, Profiles
 from wellspec._storage.shards import count_parts
 from wellspec._storage.store import content_key
 from wellspec_core import Array, adjusted_expression, bends_of, reliability_of, standard_scores

@@ -1,6 +1,6 @@
 """The effects stage: every single perturbation against every screened gene, in one pass over the values."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import partial
 
 import numpy as np
@@ -9,12 +9,14 @@ from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
 from wellspec._input.nuisances import has_nuisances, nuisances_of
 from wellspec._input.perturbations import Perturbations, choose_shams, single_perturbations
+from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context
-from wellspec._stages.correlations import Correlations
 from wellspec._stages.null_check import too_many_alarms
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.read import RawValues
-from wellspec._storage.cells import STAGE_SLOT, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
+from wellspec._storage.contents.estimates import Estimates, StoredEstimates, row_blocks
+from wellspec._storage.contents.profiles import Products
 from wellspec._storage.nodes import Matrix, Shared
 from wellspec._storage.store import content_key
 from wellspec_core import (
@@ -30,20 +32,8 @@ from wellspec_core import (
 )
 
 _STAGE = "effects"
-_ESTIMATES = 4  # a gene's row holds each field of Estimates for every perturbation, and then its shams' scores
-
-
-@dataclass(frozen=True)
-class Estimates:
-    """Arrays of one shape, with NaN for what could not be tested. `z` is the rank test's normal score."""
-
-    log2fc: Array
-    se: Array
-    z: Array
-    wasserstein: Array
-
-    def change(self, place: int | tuple[int, int]) -> Change:
-        return Change(float(self.log2fc[place]), float(self.se[place]), float(two_sided_p(self.z[place])))
+#: Raise it when a change alters what is stored.
+_REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -61,15 +51,17 @@ class ShamCheck:
 
 @dataclass(frozen=True)
 class Effects:
-    """`on_screened` is perturbations by screened genes, and `on_target` has an element per perturbation."""
+    """`on_target` has an element per perturbation. The effects on all `screened` genes of the input stay `stored`."""
 
     names: list[str]
     measured: Array
     row_of_gene: dict[int, int]  # the perturbation of each screened gene that has one
     cells: Array
-    on_screened: Estimates
     on_target: Estimates
-    control_correlations: Array  # of each perturbation's gene with each screened gene
+    along_edges: dict[tuple[int, int], Change]  # by the perturbed gene and its neighbour in the network
+    screened: Array
+    stored: StoredEstimates
+    products: Products
     direction: int
     scale: ValueScale
     sham_check: ShamCheck | None
@@ -102,7 +94,7 @@ class _Layout:
 
 
 def measure_effects(
-    context: Context, experiment: Experiment, raw: RawValues, prepared: Prepared, correlations: Correlations
+    context: Context, experiment: Experiment, raw: RawValues, prepared: Prepared, products: Products, network: Network
 ) -> Effects | None:
     """Keyed by the values, the cells with their groups and covariates, the genes and the seed."""
     settings, store, plan = context.settings, context.store, prepared.plan
@@ -137,34 +129,47 @@ def measure_effects(
     shared = Shared(store.node("groups", key), _Layout)
     shared.write(layout)
     tests = layout.tests()
-    width = _ESTIMATES * layout.perturbations + tests.shams
-    tile = raw.matrix.chunks[1]
-    matrix = Matrix(store.node(_STAGE, key), (raw.matrix.shape[1], width), axis=0, step=tile, chunks=(tile, width))
-    context.runner.fill_matrix(_STAGE, matrix, partial(_test_tiles, raw.matrix, shared, matrix))
-    store.keep_only(shared.path, matrix.path)
-    return _collect(matrix, correlations, plan.genes, perturbations, tests.cells, scale, shams.column)
+    node = store.node(_STAGE, key, _REVISION)
+    stored = StoredEstimates.at(node, raw.matrix.shape[1], raw.matrix.chunks[1], layout.perturbations, tests.shams)
+    context.runner.fill_matrix(_STAGE, stored.matrix, partial(_test_tiles, raw.matrix, shared, stored))
+    store.keep_only(shared.path, node)
+
+    row_of_gene = _row_of_gene(perturbations, plan.genes)
+    on_target = _on_target(stored, perturbations)
+    return Effects(
+        names=perturbations.names,
+        measured=perturbations.genes >= 0,
+        row_of_gene=row_of_gene,
+        cells=tests.cells,
+        on_target=on_target,
+        along_edges=_along_edges(stored, plan.genes, row_of_gene, network),
+        screened=plan.genes,
+        stored=stored,
+        products=products,
+        direction=screen_direction(on_target.log2fc, two_sided_p(on_target.z)),
+        scale=scale,
+        sham_check=_sham_check(stored.sham_scores(plan.genes), shams.column),
+    )
 
 
-def _test_tiles(raw: Matrix, shared: Shared[_Layout], effects: Matrix, pieces: list[int]) -> None:
+def _test_tiles(raw: Matrix, shared: Shared[_Layout], stored: StoredEstimates, pieces: list[int]) -> None:
     def prepare() -> tuple[_Layout, PerturbationTests]:
         layout = shared.read()
         return layout, layout.tests()
 
     layout, tests = once_per_worker(STAGE_SLOT, shared, prepare)
     for piece in pieces:
-        first, stop = effects.bounds(piece)
-        results = np.full((stop - first, effects.shape[1]), np.nan, np.float32)
+        first, stop = stored.matrix.bounds(piece)
         wanted = np.flatnonzero((layout.genes >= first) & (layout.genes < stop))
         if len(wanted):
             tile = raw.read((0, raw.shape[0]), (first, stop), order="F")
+        by_gene = {}
         for position in wanted:
-            column = layout.genes[position] - first
-            controls, perturbed = np.split(tile[:, column].take(layout.rows), [layout.controls])
+            gene = int(layout.genes[position])
+            controls, perturbed = np.split(tile[:, gene - first].take(layout.rows), [layout.controls])
             if np.isfinite(controls).all() and np.ptp(controls) > 0:
-                gene = tests.of_gene(layout.gene_names[position], controls, perturbed)
-                results[column] = np.concatenate([gene.log2fc, gene.se, gene.z, gene.wasserstein, gene.sham_z])
-        # In the store, NaN marks a lost chunk.
-        effects.write(piece, np.where(np.isfinite(results), results, np.inf))
+                by_gene[gene] = tests.of_gene(layout.gene_names[position], controls, perturbed)
+        stored.write(piece, by_gene)
 
 
 def _sham_check(sham_z: Array, column: str | None) -> ShamCheck | None:
@@ -177,51 +182,34 @@ def _sham_check(sham_z: Array, column: str | None) -> ShamCheck | None:
     return ShamCheck(column, sham_z.shape[1], tests, alarms, alarms / tests, KNOCKDOWN_LEVEL, passed)
 
 
-def _control_correlations(correlations: Correlations, row_of_gene: dict[int, int], shape: tuple[int, int]) -> Array:
-    """NaN for the perturbations whose gene is not screened."""
-    matrix = np.full(shape, np.nan, np.float32)
-    for genes, block in correlations.products.blocks():
-        for gene in range(genes.start, genes.stop):
-            if gene in row_of_gene:
-                matrix[row_of_gene[gene]] = block[gene - genes.start, : shape[1]]
-    return matrix
+def _row_of_gene(perturbations: Perturbations, screened: Array) -> dict[int, int]:
+    row_of_column = {int(column): row for row, column in enumerate(perturbations.genes)}
+    return {gene: row_of_column[column] for gene, column in enumerate(screened.tolist()) if column in row_of_column}
 
 
-def _collect(
-    matrix: Matrix,
-    correlations: Correlations,
-    screened: Array,
-    perturbations: Perturbations,
-    cells: Array,
-    scale: ValueScale,
-    column: str | None,
-) -> Effects:
-    count = len(perturbations.names)
-    on_screened = np.empty((_ESTIMATES, count, len(screened)), np.float32)
-    on_target = np.full((_ESTIMATES, count), np.nan, np.float32)
-    sham_z = np.empty((len(screened), matrix.shape[1] - _ESTIMATES * count), np.float32)
-    for piece in matrix.pieces:
-        first, stop = matrix.bounds(piece)
-        stored = matrix.read((first, stop), (0, matrix.shape[1]))
-        stored[np.isinf(stored)] = np.nan
-        estimates = stored[:, : _ESTIMATES * count].reshape(-1, _ESTIMATES, count).transpose(1, 2, 0)
-        here = np.flatnonzero((screened >= first) & (screened < stop))
-        on_screened[:, :, here] = estimates[:, :, screened[here] - first]
-        sham_z[here] = stored[screened[here] - first, _ESTIMATES * count :]
-        aimed_here = np.flatnonzero((perturbations.genes >= first) & (perturbations.genes < stop))
-        on_target[:, aimed_here] = estimates[:, aimed_here, perturbations.genes[aimed_here] - first]
-    targets = Estimates(*on_target)
-    row_of_column = {int(gene): row for row, gene in enumerate(perturbations.genes)}
-    row_of_gene = {gene: row_of_column[at] for gene, at in enumerate(screened.tolist()) if at in row_of_column}
-    return Effects(
-        names=perturbations.names,
-        measured=perturbations.genes >= 0,
-        row_of_gene=row_of_gene,
-        cells=cells,
-        on_screened=Estimates(*on_screened),
-        on_target=targets,
-        control_correlations=_control_correlations(correlations, row_of_gene, (count, len(screened))),
-        direction=screen_direction(targets.log2fc, two_sided_p(targets.z)),
-        scale=scale,
-        sham_check=_sham_check(sham_z, column),
-    )
+def _on_target(stored: StoredEstimates, perturbations: Perturbations) -> Estimates:
+    """NaN where the perturbed gene is not measured."""
+    on_target = {field.name: np.full(stored.perturbations, np.nan, np.float32) for field in fields(Estimates)}
+    for rows in row_blocks(stored.perturbations):
+        own_genes = perturbations.genes[rows]
+        measured = np.flatnonzero(own_genes >= 0)
+        on_own_genes = stored.read(rows, own_genes[measured])
+        for name, values in vars(on_own_genes).items():
+            on_target[name][rows.start + measured] = values[measured].diagonal()
+    return Estimates(**on_target)
+
+
+def _along_edges(
+    stored: StoredEstimates, screened: Array, row_of_gene: dict[int, int], network: Network
+) -> dict[tuple[int, int], Change]:
+    """Both directions of every edge, where the first gene is perturbed."""
+    edges = {(gene, target) for target in range(len(screened)) for gene in network.predictors(target)}
+    both_ways = edges | {(target, gene) for gene, target in edges}
+    perturbed = [(gene, neighbour) for gene, neighbour in both_ways if gene in row_of_gene]
+    changes = {}
+    for rows in row_blocks(stored.perturbations):
+        pairs = [(gene, neighbour) for gene, neighbour in perturbed if rows.start <= row_of_gene[gene] < rows.stop]
+        estimates = stored.read(rows, screened[[neighbour for _, neighbour in pairs]])
+        for column, (gene, neighbour) in enumerate(pairs):
+            changes[gene, neighbour] = estimates.change((row_of_gene[gene] - rows.start, column))
+    return changes

@@ -12,7 +12,7 @@ from wellspec._methods import SCREEN_METHODS
 from wellspec._methods.base import Controls
 from wellspec._stages.context import Context, regressor_key
 from wellspec._stages.select import Predictors, Selected, Verdicts, sample_of, selected_type
-from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
 from wellspec._storage.nodes import Records, Shared
 from wellspec_core import WELL_SPECIFIED, Array, Evidence, derive_seed, random_stream, without_edges
 

@@ -8,7 +8,7 @@ from wellspec._stages.context import Context, PerGene
 from wellspec._stages.effects import Effects
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.select import Verdicts
-from wellspec._storage.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
 from wellspec._storage.nodes import Records, Shared
 from wellspec_core import Tails, ValueScale, predict_tails
 

@@ -12,7 +12,7 @@ from wellspec._stages.context import Context
 from wellspec._stages.participants import Participants, UsableCells, choose_participants, usable_cells
 from wellspec._stages.read import RawValues, tile_width
 from wellspec._stages.scans import CellScan, GeneScan, scan_cells, scan_genes
-from wellspec._storage.cells import Plan, StoredCells
+from wellspec._storage.contents.cells import Plan, StoredCells
 from wellspec._storage.nodes import Matrix, Shared
 from wellspec._storage.store import content_key
 from wellspec_core import Array

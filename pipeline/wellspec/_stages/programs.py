@@ -13,9 +13,9 @@ from wellspec._stages.context import Context
 from wellspec._stages.correlations import Correlations
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.read import RawValues
-from wellspec._storage.cells import STAGE_SLOT, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
+from wellspec._storage.contents.profiles import Products, Profiles, ProgramSet
 from wellspec._storage.nodes import Matrix, Records, Shared
-from wellspec._storage.profiles import Products, Profiles, ProgramSet
 from wellspec_core import (
     Array,
     CellGroups,

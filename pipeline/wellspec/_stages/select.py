@@ -13,7 +13,7 @@ from wellspec._methods.base import Controls
 from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context, Failure, regressor_key
 from wellspec._stages.preprocess import Prepared
-from wellspec._storage.cells import STAGE_SLOT, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
 from wellspec._storage.nodes import Records, Shared
 from wellspec._storage.store import content_key
 from wellspec_core import Assessment, Evidence, FitOptions, Sample, target_seed

@@ -12,11 +12,11 @@ from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context, PerGene
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.select import Verdicts
-from wellspec._storage.cells import STAGE_SLOT, Cells, once_per_worker
-from wellspec._storage.edge_checks import EdgeCheck, KnockdownTest, Shift
+from wellspec._storage.contents.cells import STAGE_SLOT, Cells, once_per_worker
+from wellspec._storage.contents.edge_checks import EdgeCheck, KnockdownTest, Shift
+from wellspec._storage.contents.sketches import sketch_comparison, sketch_fit
 from wellspec._storage.migrations import earlier_checks
 from wellspec._storage.nodes import Records, Shared
-from wellspec._storage.sketches import sketch_comparison, sketch_fit
 from wellspec._storage.store import content_key
 from wellspec_core import (
     BoostedTrees,

@@ -1,10 +1,10 @@
 """The one place where HDF5 files are opened. HDF5's own access needs `flock`, which many clusters lack."""
 
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import h5py
 
@@ -15,6 +15,10 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _LEAST_USER_BLOCK_BYTES = 512
 #: Up to this size a file is put together in memory, since a single write is the least likely to meet a passing error.
 _MOST_VALUES_IN_MEMORY = 2**21
+#: How AnnData marks a dense matrix.
+DENSE_ENCODING = {"encoding-type": "array", "encoding-version": "0.2.0"}
+
+_Blocks: TypeAlias = Iterable[tuple[slice, Any]]
 
 
 def is_hdf5(path: Path) -> bool:
@@ -98,24 +102,39 @@ class _FileThatKeepsItsError(io.BufferedRandom):
         self._attempt(super().flush)
 
 
-def _write_elements(adata: Any, file: Any) -> None:
+def _write_rows(root: h5py.File, name: str, rows: slice, values: Any, shape: tuple[int, int]) -> None:
+    if name not in root:
+        matrix = root.create_dataset(name, shape, values.dtype)
+        matrix.attrs.update(DENSE_ENCODING)
+    root[name][rows] = values
+
+
+def _write_elements(adata: Any, blocks: _Blocks | None, file: Any) -> None:
     import anndata
 
     with h5py.File(file, "w") as root:
         anndata.io.write_elem(root, "/", adata)
+        for rows, block in blocks or ():
+            _write_rows(root, "X", rows, block.X, adata.shape)
+            for name, values in block.layers.items():
+                _write_rows(root, f"layers/{name}", rows, values, adata.shape)
 
 
-def write_h5ad(adata: Any, path: Path) -> None:
-    """HDF5 cannot be relied on to report a failed write, or to outlive one, so it is never left to meet one."""
+def write_h5ad(adata: Any, path: Path, blocks: _Blocks | None = None) -> None:
+    """Write AnnData. If it lacks `X` and `layers`, `blocks` of its rows may bring them.
+
+    HDF5 cannot be relied on to report a failed write, or to outlive one, so it is never left to meet one.
+    """
     adata.strings_to_categoricals()
-    if adata.X is None or adata.X.size <= _MOST_VALUES_IN_MEMORY:
+    has_values = adata.X is not None or blocks is not None
+    if not has_values or adata.n_obs * adata.n_vars <= _MOST_VALUES_IN_MEMORY:
         content = io.BytesIO()
-        _write_elements(adata, content)
+        _write_elements(adata, blocks, content)
         path.write_bytes(content.getbuffer())
         return
     with _FileThatKeepsItsError(io.FileIO(path, "w+")) as file:
         try:
-            _write_elements(adata, file)
+            _write_elements(adata, blocks, file)
             file.flush()
         finally:
             if file.error is not None:

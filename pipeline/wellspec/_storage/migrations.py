@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from wellspec._storage.edge_checks import EdgeCheck, KnockdownTest, Shift
+from wellspec._storage.contents.edge_checks import EdgeCheck, KnockdownTest, Shift
+from wellspec._storage.contents.sketches import Packed
 from wellspec._storage.nodes import Records
-from wellspec._storage.sketches import Packed
 
 
 @dataclass(frozen=True)

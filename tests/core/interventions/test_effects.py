@@ -103,16 +103,15 @@ def test_edges_from_busy_perturbations_to_easy_genes_score_as_chance():
     generator = np.random.default_rng(4)
     rates = stats.logistic.cdf(generator.normal(-2, 1.5, (60, 1)) + generator.normal(0, 1, 300))
     p_values = np.where(generator.random(rates.shape) < rates, 1e-5, 0.5)
-    log2fc = generator.normal(size=rates.shape)
+    outcomes = core.PairOutcomes(rates.shape)
+    outcomes.record(slice(None), generator.normal(size=rates.shape), p_values, np.ones(rates.shape, bool))
     covered = []
     for _ in range(40):
         rows, columns = np.unravel_index(
             generator.choice(rates.size, 150, False, (rates / rates.sum()).ravel()), (60, 300)
         )
-        edges = np.zeros(rates.shape, bool)
-        edges[rows, columns] = True
-        background = core.Background(log2fc, p_values, np.ones_like(edges), edges)
         pairs = core.Pairs(rows, columns, np.ones(150))
+        background = core.Background(outcomes, pairs)
         effect, signed = background.with_effect(pairs), background.with_predicted_sign(pairs)
         assert effect.background == pytest.approx(rates[rows, columns].mean(), abs=0.04)
         assert signed.background == pytest.approx(effect.background / 2, abs=0.04)
@@ -123,4 +122,6 @@ def test_edges_from_busy_perturbations_to_easy_genes_score_as_chance():
 def test_the_false_omission_rate_leaves_out_paths_of_up_to_three_edges():
     chain = sparse.csr_matrix(np.eye(6, k=1))
     p_values = np.array([[np.nan, 0.01, 0.01, 0.01, 0.04, 0.5]])
-    assert core.false_omission_rate(chain, np.array([0]), np.arange(6), p_values, ~np.isnan(p_values)) == 1 / 2
+    outcomes = core.PairOutcomes(p_values.shape)
+    outcomes.record(slice(1), np.zeros(p_values.shape), p_values, ~np.isnan(p_values))
+    assert core.false_omission_rate(chain, np.array([0]), np.arange(6), outcomes) == 1 / 2

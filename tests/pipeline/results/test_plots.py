@@ -9,7 +9,7 @@ import pytest
 import wellspec
 from wellspec._results.plots.layout import confirmed_layout
 from wellspec._results.plots.numbers import heat_map
-from wellspec._storage.sketches import pack, unpack
+from wellspec._storage.contents.sketches import pack, unpack
 
 
 @pytest.fixture(autouse=True)

@@ -1,4 +1,5 @@
 import json
+import shutil
 
 import anndata
 import numpy as np
@@ -7,8 +8,10 @@ import pytest
 from scipy import stats
 
 import wellspec
-from helpers import DATA, needs_data
+from helpers import DATA, needs_data, tables
 from wellspec._cli import main
+from wellspec._results.report.embedded import page_data
+from wellspec._storage.contents import estimates
 
 
 @pytest.fixture(scope="module")
@@ -46,6 +49,29 @@ def test_effects_and_verdicts_follow_the_simulated_truth(realistic, folder):
     np.testing.assert_allclose(effects.layers["q"], stats.false_discovery_control(effects.layers["p"], axis=1))
     assert result.summary["sham_check"]["column"] == "guide"
     assert result.summary["sham_check"]["passed"]
+
+
+def test_nothing_depends_on_how_many_perturbations_are_held_at_once(realistic, screen, folder, tmp_path, monkeypatch):
+    whole = wellspec.load(folder)
+    whole_page = page_data(whole, whole.edges)
+    monkeypatch.setattr(estimates, "PERTURBATIONS_AT_ONCE", 7)
+    out = shutil.copytree(folder, tmp_path / "out")
+    in_blocks = screen(realistic, out)
+    assert tables(out) == tables(folder)
+    assert in_blocks.summary["scorecard"] == whole.summary["scorecard"]
+    assert page_data(in_blocks, in_blocks.edges) == whole_page
+    written = anndata.read_h5ad(out / "effects.h5ad")
+    for layer in None, "se", "p", "q", "control_correlation", "wasserstein":
+        pd.testing.assert_frame_equal(written.to_df(layer), whole.effects.to_df(layer), check_exact=True)
+
+
+def test_correlation_is_scored_on_its_strongest_pairs(folder):
+    result = wellspec.load(folder)
+    strengths = result.effects.to_df("control_correlation").stack().abs()
+    strongest = [(gene, other) for gene, other in strengths.nlargest(200).index if gene != other]
+    score = result.summary["scorecard"]["all"]
+    p_values = result.effects.to_df("p").stack()[strongest[: score["tested"]]]
+    assert score["correlation_effect"]["count"] == (p_values <= 0.01).sum() > 0
 
 
 def test_unmeasured_and_unscreened_targets_are_tested_under_the_papers_method(realistic, screen, folder):

@@ -47,6 +47,9 @@ class Moves:
     se: Array
 
 
+NO_MOVES = Moves(0, np.empty(0, np.intp), np.empty(0), np.empty(0))
+
+
 def moved_pairs(effects: Any) -> Array:
     """Where a perturbation moves a gene other than its own."""
     is_moved = (effects.layers["q"] <= MOVED_LEVEL) & np.isfinite(effects.X) & np.isfinite(effects.layers["se"])
@@ -63,6 +66,21 @@ def largest_moves(log2fc: Array, se: Array, is_moved: Array, *, most: int) -> Mo
     return Moves(len(moved), largest, log2fc[largest], se[largest])
 
 
+def merged_moves(earlier: Moves, later: Moves, *, offset: int, most: int) -> Moves:
+    """Of two parts of one row or column. The later part begins at `offset`."""
+    log2fc = np.append(earlier.log2fc, later.log2fc)
+    se = np.append(earlier.se, later.se)
+    places = np.append(earlier.places, later.places + offset)
+    largest = np.argsort(-np.abs(log2fc), kind="stable")[:most]
+    return Moves(earlier.count + later.count, places[largest], log2fc[largest], se[largest])
+
+
+def busiest_perturbations(effects: Any, most: int = HEAT_MAP_PERTURBATIONS) -> Array:
+    """The rows of those that move the most genes."""
+    genes_moved = np.nan_to_num(effects.obs["genes_moved"].to_numpy(float), nan=-1)
+    return np.argsort(-genes_moved, kind="stable")[:most]
+
+
 def _clustered(rows: Array) -> Array:
     """An order in which rows of a like pattern lie together, whatever their size."""
     if len(rows) <= 2:
@@ -76,8 +94,7 @@ def heat_map(
     effects: Any, most_perturbations: int = HEAT_MAP_PERTURBATIONS, most_genes: int = HEAT_MAP_GENES
 ) -> HeatMap:
     """The perturbations that move the most genes, and the genes that they move the most, both clustered."""
-    genes_moved = np.nan_to_num(effects.obs["genes_moved"].to_numpy(float), nan=-1)
-    rows = np.argsort(-genes_moved, kind="stable")[:most_perturbations]
+    rows = busiest_perturbations(effects, most_perturbations)
     log2fc = effects.X[rows].astype(np.float64)
     is_moved = effects.layers["q"][rows] <= MOVED_LEVEL
     known = np.nan_to_num(log2fc)

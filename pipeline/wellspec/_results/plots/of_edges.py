@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from wellspec._results.plots.axes import axes_or_new, gene_box, plain
 from wellspec._results.result import EdgeSketch, Result
 from wellspec._results.wording import VERDICT_COLOURS, expression_scale, words
-from wellspec._storage.sketches import BINS, unpack
+from wellspec._storage.contents.sketches import BINS, unpack
 from wellspec.errors import InputError, listing, suggestion
 
 _DASHES: dict[str, Any] = {"well_specified": "-", "not_well_specified": "--", "inconclusive": ":"}

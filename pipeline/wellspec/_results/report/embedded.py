@@ -4,18 +4,29 @@ import json
 from dataclasses import asdict
 from typing import Any, TypedDict
 
+import anndata
 import numpy as np
 import pandas as pd
 
 from wellspec._methods import SCREEN_METHODS
 from wellspec._results.columns import TABLES
 from wellspec._results.evidence import Evidence, evidence_of
+from wellspec._results.perturbations import blocks_of
 from wellspec._results.plots.layout import confirmed_layout
-from wellspec._results.plots.numbers import Moves, heat_map, largest_moves, moved_pairs, scorecard_curve
+from wellspec._results.plots.numbers import (
+    NO_MOVES,
+    Moves,
+    busiest_perturbations,
+    heat_map,
+    largest_moves,
+    merged_moves,
+    moved_pairs,
+    scorecard_curve,
+)
 from wellspec._results.result import Result
 from wellspec._results.scorecard import in_order_of_merit
 from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR
-from wellspec._storage.sketches import BINS, POINTS, Packed
+from wellspec._storage.contents.sketches import BINS, POINTS, Packed
 
 _EDGE_COLUMNS = [
     "predictor",
@@ -92,15 +103,24 @@ def _packed_moves(moves: Moves) -> list[float]:
 def _effects(effects: Any) -> dict[str, object] | None:
     if effects is None:
         return None
-    matrices = effects.X, effects.layers["se"], moved_pairs(effects)
-    by_perturbation = zip(*matrices, strict=True)
-    by_gene = zip(*(matrix.T for matrix in matrices), strict=True)
-    clustered = heat_map(effects)
+    in_heat_map = effects.obs_names[busiest_perturbations(effects)]
+    heat_map_parts = []
+    moves = []
+    moved_by = [NO_MOVES] * len(effects.var_names)
+    for rows, block in blocks_of(effects):
+        log2fc, se, is_moved = np.asarray(block.X), np.asarray(block.layers["se"]), moved_pairs(block)
+        for row in range(block.n_obs):
+            moves.append(largest_moves(log2fc[row], se[row], is_moved[row], most=_MOVES_SHOWN))
+        for gene in np.flatnonzero(is_moved.any(axis=0)):
+            in_block = largest_moves(log2fc[:, gene], se[:, gene], is_moved[:, gene], most=_MOVES_SHOWN)
+            moved_by[gene] = merged_moves(moved_by[gene], in_block, offset=rows.start, most=_MOVES_SHOWN)
+        heat_map_parts.append(block[block.obs_names.isin(in_heat_map)].copy())
+    clustered = heat_map(anndata.concat(heat_map_parts))
     return {
         "perturbations": list(effects.obs_names),
         "genes": list(effects.var_names),
-        "moves": [_packed_moves(largest_moves(*row, most=_MOVES_SHOWN)) for row in by_perturbation],
-        "movedBy": [_packed_moves(largest_moves(*column, most=_MOVES_SHOWN)) for column in by_gene],
+        "moves": [_packed_moves(of_perturbation) for of_perturbation in moves],
+        "movedBy": [_packed_moves(of_gene) for of_gene in moved_by],
         "heatMap": {
             "perturbations": clustered.perturbations,
             "genes": clustered.genes,

@@ -26,13 +26,13 @@ def with_knockdown_verdict(row: EdgeRow, findings: Findings, predictor: int, tar
         return row
     if findings.method.edge_tests_are_adjusted and target in effects.row_of_gene:
         perturbation = effects.row_of_gene[target]
-        reverse = effects.on_screened.change((perturbation, predictor))
+        reverse = effects.along_edges[target, predictor]
         row = replace(row, reverse_p=reverse.p_value, n_reverse=int(effects.cells[perturbation]))
     if predictor not in effects.row_of_gene:
         return row
     perturbation = effects.row_of_gene[predictor]
     cells = int(effects.cells[perturbation])
-    observed = effects.on_screened.change((perturbation, target))
+    observed = effects.along_edges[predictor, target]
     if findings.method.edge_tests_are_adjusted:
         row = replace(row, forward_p=observed.p_value, n_forward=cells)
     tails = findings.predictions.records[target][predictor]

@@ -52,6 +52,10 @@ class Products:
         """Two rows: with the genes, and with their bends."""
         return self.matrix.read((gene, gene + 1), (0, self.matrix.shape[1])).reshape(2, -1)
 
+    def with_first(self, genes: int, gene: int) -> Array:
+        """The gene's correlations with the first `genes`."""
+        return self.matrix.read((gene, gene + 1), (0, genes))[0]
+
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Some genes at a time, and their correlations with all."""
         for piece in self.matrix.pieces:

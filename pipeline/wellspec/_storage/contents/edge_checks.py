@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from wellspec._storage.sketches import Packed
+from wellspec._storage.contents.sketches import Packed
 
 
 @dataclass(frozen=True)

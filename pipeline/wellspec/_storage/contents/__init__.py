@@ -1,0 +1,1 @@
+"""What the stages keep in the nodes, and how each is read."""
