@@ -31,7 +31,7 @@ from wellspec_core import (
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
 #: Raise it when a change alters this method's results, so that older ones are not served.
-_REVISION = 4
+_REVISION = 5
 _PROFILES_HELD = 400  # by a worker: the genes that follow a program most closely are candidates for many targets
 _LEAST_NULL_GENES = 4  # a target and three predictors
 

@@ -125,13 +125,14 @@ def shuffled(raw: Array, batch: Array, log_depth: Array, generator: np.random.Ge
     mixed = np.empty_like(raw)
     for level in np.unique(batch):
         cells = generator.permutation(np.flatnonzero(batch == level))
-        cells = cells[np.argsort(log_depth[cells], kind="stable")]
-        strata = np.array_split(cells, max(len(cells) // _CELLS_PER_STRATUM, 1))
-        circles = [generator.permutation(stratum) for stratum in strata]
-        order = np.concatenate(circles)
-        sizes = np.array([len(circle) for circle in circles])
+        order = cells[np.argsort(log_depth[cells], kind="stable")]
+        circles = max(len(order) // _CELLS_PER_STRATUM, 1)
+        sizes = len(order) // circles + (np.arange(circles) < len(order) % circles)
+        starts = np.cumsum(sizes) - sizes
+        for start, size in zip(starts.tolist(), sizes.tolist(), strict=True):
+            generator.shuffle(order[start : start + size])
         circle_size = np.repeat(sizes, sizes)
-        circle_start = np.repeat(np.cumsum(sizes) - sizes, sizes)
+        circle_start = np.repeat(starts, sizes)
         place = np.arange(len(order)) - circle_start
         for gene in range(raw.shape[1]):
             donors = order[circle_start + (place + gene) % circle_size]

@@ -5,15 +5,17 @@ Tables are float32 and indexed [class of count, residual, column]. A residual's 
 
 import numpy as np
 
+from wellspec_core._calibrated.counts.lanes import LANES, lane_sum, load, repeated, store
 from wellspec_core._checks import Array
 from wellspec_core._jit import vector_kernel
 
-#: The width of a table, and of a curve's basis: two SIMD registers.
-WIDTH = 16
+#: The width of a table, and usually of a curve's basis.
+WIDTH = LANES
 #: A table's first columns: the likelihood, and its slope in the mean.
 LIKELIHOOD, SLOPE = 0, 1
 #: Added to every cell's likelihood, so that a few wild counts have a bounded say.
 STRAY_DENSITY = np.float32(1e-5)
+_LEAST_MASS = 1e-30  # of a point of the noise, so that a count that no point explains still has quantiles
 
 
 @vector_kernel
@@ -23,10 +25,11 @@ def node_means(linear_part: Array, places: Array, curves: Array) -> Array:
     means = np.empty((cells, nodes), np.float32)
     for cell in range(cells):
         for node in range(nodes):
-            total = linear_part[cell]
-            for predictor in range(predictors):
-                total += curves[predictor, np.uint32(places[predictor, cell, node])]
-            means[cell, node] = total
+            means[cell, node] = linear_part[cell]
+    for predictor in range(predictors):
+        for cell in range(cells):
+            for node in range(nodes):
+                means[cell, node] += curves[predictor, np.uint32(places[predictor, cell, node])]
     return means
 
 
@@ -38,33 +41,33 @@ def average_table(
     cells, nodes = means.shape
     last = table.shape[1] - 1
     centre = np.float32(last / 2)
+    highest = np.float32(last - 0.01)
     inverse_step = np.float32(1 / step)
     likelihoods = np.empty(cells, np.float32)
     averages = np.empty((cells, WIDTH), np.float32)
     terms = np.empty((len(per_node), cells, nodes), np.float32)
-    sums = np.empty(WIDTH, np.float32)
+    of_nodes = np.empty((nodes, WIDTH), np.float32)
     for cell in range(cells):
-        rows = table[classes[cell]]
-        sums[:] = 0
+        first_row = classes[cell] * table.shape[1]
+        sums = repeated(0)
         for node in range(nodes):
             place = (observed[cell] - means[cell, node]) * inverse_step + centre
-            place = min(max(place, np.float32(0)), np.float32(last - 0.01))
-            below = np.uint32(place)
-            above = below + np.uint32(1)
+            place = min(max(place, np.float32(0)), highest)
+            below = np.int32(place)
             upper = weights[cell, node] * (place - np.float32(below))
             lower = weights[cell, node] - upper
-            for column in range(WIDTH):
-                sums[column] += lower * rows[below, column] + upper * rows[above, column]
-            for index in range(len(per_node)):
-                wanted = np.uint32(per_node[index])
-                terms[index, cell, node] = lower * rows[below, wanted] + upper * rows[above, wanted]
-        likelihoods[cell] = sums[LIKELIHOOD] + STRAY_DENSITY
+            row = (first_row + below) * WIDTH
+            of_node = repeated(lower) * load(table, row) + repeated(upper) * load(table, row + WIDTH)
+            store(of_nodes, node * WIDTH, of_node)
+            sums = sums + of_node
+        store(averages, cell * WIDTH, sums)
+        likelihoods[cell] = averages[cell, LIKELIHOOD] + STRAY_DENSITY
         scale = np.float32(1) / likelihoods[cell]
-        for column in range(WIDTH):
-            averages[cell, column] = sums[column] * scale
+        store(averages, cell * WIDTH, sums * repeated(scale))
         for index in range(len(per_node)):
+            wanted = np.uint32(per_node[index])
             for node in range(nodes):
-                terms[index, cell, node] *= scale
+                terms[index, cell, node] = of_nodes[node, wanted] * scale
     return likelihoods, averages, terms
 
 
@@ -73,17 +76,24 @@ def sum_over_nodes(terms: Array, places: Array, basis: Array) -> Array:
     """Cells by columns: the sum of each node's term times the basis at its place."""
     cells, nodes = terms.shape
     width = basis.shape[1]
-    sums = np.zeros((cells, width), np.float32)
-    for cell in range(cells):
-        for node in range(nodes):
-            term = terms[cell, node]
-            place = np.uint32(places[cell, node])
-            if width == WIDTH:  # A loop of known length becomes two SIMD instructions.
-                for column in range(WIDTH):
-                    sums[cell, column] += term * basis[place, column]
-            else:
-                for column in range(width):
-                    sums[cell, column] += term * basis[place, column]
+    sums = np.empty((cells, width), np.float32)
+    padded = np.zeros((len(basis), WIDTH), np.float32)
+    of_cell = np.empty(WIDTH, np.float32)
+    for first in range(0, width, WIDTH):
+        columns = min(width - first, WIDTH)
+        for place in range(len(basis)):
+            for column in range(columns):
+                padded[place, column] = basis[place, first + column]
+        for cell in range(cells):
+            total = repeated(0)
+            for node in range(nodes):
+                total = total + repeated(terms[cell, node]) * load(padded, places[cell, node] * WIDTH)
+            if width == WIDTH:
+                store(sums, cell * WIDTH, total)
+                continue
+            store(of_cell, 0, total)
+            for column in range(columns):
+                sums[cell, np.uint32(first + column)] = of_cell[column]
     return sums
 
 
@@ -100,31 +110,44 @@ def noise_quantiles(
     points = len(density)
     last = counting.shape[1] - points
     quantiles = np.empty((cells, nodes), np.float32)
-    masses = np.empty(points, np.float32)
-    total = passed = np.float32(0)
+    # The points are taken in runs of one vector, so both arrays get zeros to fill the last run.
+    runs = (points + LANES - 1) // LANES
+    row_length = counting.shape[1] + LANES + 1
+    padded_counting = np.zeros((len(counting), row_length), np.float32)
+    for count_class in range(len(counting)):
+        for column in range(counting.shape[1]):
+            padded_counting[count_class, column] = counting[count_class, column]
+    padded_density = np.zeros(runs * LANES, np.float32)
+    for point in range(points):
+        padded_density[point] = density[point]
+    masses = np.empty(runs * LANES, np.float32)
+    before_run = np.zeros(runs + 1, np.float32)
+    passed = np.float32(0)
     point = 0
     for cell in range(cells):
-        row = counting[classes[cell]]
         for node in range(nodes):
-            if node < residuals.shape[1]:
+            has_own_law = node < residuals.shape[1]
+            if has_own_law:
                 place = min(max(last / 2 - residuals[cell, node] / step, 0.0), last - 0.01)
-                first = int(place)
-                upper = np.float32(place - first)
-                # Slices spare the check for negative indices, which would stop the loop from being vectorised.
-                below = row[first : first + points]
-                above = row[first + 1 : first + points + 1]
-                total = np.float32(0)
-                for each in range(points):
-                    likelihood = below[each] + upper * (above[each] - below[each])
-                    masses[each] = density[each] * likelihood + np.float32(1e-30)
-                    total += masses[each]
-            wanted = levels[cell, node] * total
+                upper = repeated(place - int(place))
+                lower = repeated(1 - place + int(place))
+                first = classes[cell] * row_length + int(place)
+                for run in range(runs):
+                    at = first + run * LANES
+                    likelihoods = lower * load(padded_counting, at) + upper * load(padded_counting, at + 1)
+                    of_run = load(padded_density, run * LANES) * likelihoods + repeated(_LEAST_MASS)
+                    store(masses, run * LANES, of_run)
+                    before_run[run + 1] = before_run[run] + lane_sum(of_run)
+            wanted = levels[cell, node] * before_run[runs]
             # The search goes on from the last node's point, if that lies below this one in the same law.
-            if node < residuals.shape[1] or wanted < passed:
-                point, passed = 0, np.float32(0)
-            while point < points - 1 and passed + masses[point] < wanted:
-                passed += masses[point]
+            if has_own_law or wanted < passed:
+                whole_runs = 0
+                for run in range(1, runs):
+                    whole_runs += before_run[run] < wanted
+                point, passed = whole_runs * LANES, before_run[whole_runs]
+            while point < points - 1 and passed + masses[np.uint32(point)] < wanted:
+                passed += masses[np.uint32(point)]
                 point += 1
-            within = min((wanted - passed) / masses[point], 1.0)
+            within = min((wanted - passed) / masses[np.uint32(point)], 1.0)
             quantiles[cell, node] = (point + within - points / 2) * step
     return quantiles

@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.interpolate import BSpline
-from scipy.special import digamma, gammaln, ndtr
+from scipy.special import digamma, gammaln
 
 from wellspec_core._calibrated.counts.kernels import WIDTH, noise_quantiles
+from wellspec_core._calibrated.counts.quadrature import NodeScores
 from wellspec_core._checks import Array
 from wellspec_core._regression.covariates import Covariates
 
@@ -146,10 +147,10 @@ class NoiseGrid:
         flat = self._windows.reshape(-1, len(density)) @ columns.astype(np.float32)
         return flat.reshape(*self._windows.shape[:2], WIDTH)
 
-    def quantiles(self, coefficients: Array, residuals: Array, normal_scores: Array) -> Array:
+    def quantiles(self, coefficients: Array, residuals: Array, normal_scores: NodeScores) -> Array:
         """Of the noise given each cell's count, at the levels that have those normal scores."""
         density = self._density(coefficients).astype(np.float32)
-        levels = ndtr(normal_scores).astype(np.float32)
+        levels = normal_scores.levels()
         quantiles = noise_quantiles(self._counting, density, self.step, self.classes, residuals, levels)
         # Where the count is too precise for the grid, the noise's law is nearly normal about it.
         beyond_grid = (residuals[:, 0] > (_GRID[-1] - 1) * self.spread) & (self._counts > _EXACT_COUNTS)
@@ -157,5 +158,5 @@ class NoiseGrid:
         variance = 1 / self._counts[deep, None]
         slopes = np.gradient(self.log_density(coefficients), self.step)
         pull = np.interp(residuals[deep], _GRID * self.spread, slopes)
-        quantiles[deep] = residuals[deep] + variance * pull + np.sqrt(variance) * normal_scores[deep]
+        quantiles[deep] = residuals[deep] + variance * pull + np.sqrt(variance) * normal_scores.of(deep)
         return quantiles

@@ -1,9 +1,10 @@
 """The normal scores at which a cell's hidden predictors are tried, and their weights."""
 
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from wellspec_core._checks import Array
 from wellspec_core._random import random_stream
@@ -18,12 +19,29 @@ _HYPERCUBES = 512  # which the cells share at random
 _ORDERS_TRIED = 50
 
 
-def nodes_for_one(reliability: float) -> tuple[Array, Array]:
-    """The scores and weights for one predictor of that reliability."""
+@dataclass(frozen=True)
+class NodeScores:
+    """The normal scores of each cell's nodes. Many cells share a row of `patterns`."""
+
+    patterns: Array
+    pattern_of_cell: Array
+
+    def of(self, cells: Array) -> Array:
+        """Those cells by nodes."""
+        return self.patterns[self.pattern_of_cell[cells]]
+
+    def levels(self) -> Array:
+        """Cells by nodes: the share of a normal law that lies below each score."""
+        return ndtr(self.patterns).astype(np.float32)[self.pattern_of_cell]
+
+
+def nodes_for_one(reliability: float, cells: int) -> tuple[NodeScores, Array]:
+    """The scores, and cells-by-nodes weights, for one predictor of that reliability."""
     count = _NODES_FOR_PRECISE if reliability >= _PRECISE_RELIABILITY else _NODES_FOR_NOISY
     scores = np.linspace(-_WIDEST_SCORE, _WIDEST_SCORE, count)
     masses = np.exp(-(scores**2) / 2)
-    return scores.astype(np.float32), (masses / masses.sum()).astype(np.float32)
+    weights = np.tile((masses / masses.sum()).astype(np.float32), (cells, 1))
+    return NodeScores(scores[None].astype(np.float32), np.zeros(cells, np.intp)), weights
 
 
 @cache
@@ -41,12 +59,12 @@ def _half_sides(position: int) -> Array:
     return orders[np.arange(_HYPERCUBES), overlaps.argmin(axis=1)].astype(np.float32)
 
 
-def nodes_for_several(position: int, cells: int, seed: int) -> Array:
-    """Cells by nodes: the scores, all of equal weight, for the predictor at that position in a model.
+def nodes_for_several(position: int, cells: int, seed: int) -> NodeScores:
+    """The scores, all of equal weight, for the predictor at that position in a model.
 
     A cell's nodes are a Latin hypercube that is symmetric about 0 and whose sides are nearly uncorrelated. A chance
     correlation would widen or narrow the sum of the curves, which the tests would take for a change in the noise.
     """
     hypercube_of_cell = random_stream(seed, "nodes").integers(_HYPERCUBES, size=cells)
-    half_sides = _half_sides(position)[hypercube_of_cell]
-    return np.hstack([half_sides, -half_sides])
+    half_sides = _half_sides(position)
+    return NodeScores(np.hstack([half_sides, -half_sides]), hypercube_of_cell)

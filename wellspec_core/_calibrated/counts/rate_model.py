@@ -19,6 +19,7 @@ from wellspec_core._calibrated.counts.noise import (
     NoiseGrid,
     hidden_moments,
 )
+from wellspec_core._calibrated.counts.quadrature import NodeScores
 from wellspec_core._checks import Array
 from wellspec_core._regression.splines import SplineBasis
 
@@ -32,6 +33,7 @@ _BEND_PRECISION = 1 / 0.25**2  # of a curve's change of slope, in log rate per s
 _LINE_PRECISION = 1.0
 _SECOND_DIFFERENCES = np.diff(np.eye(SPLINE_TERMS), 2, axis=0)
 _NOISE_PRECISION = 0.05 * _SECOND_DIFFERENCES.T @ _SECOND_DIFFERENCES + 0.02 * np.eye(SPLINE_TERMS)
+_HIGHEST_LOG_RATE = 20  # so that the square of a rate fits a float32
 _MOST_GRIDS = 3
 _GRID_MISMATCH = 0.3  # in the log of the noise's spread
 _MOST_STEPS = 30
@@ -111,9 +113,9 @@ class RateFit:
 
         start = self._least_squares()
         self._intercept = 0.0
-        rates = np.exp(np.minimum(self._means(start), 20).astype(np.float64))
-        mean = gene.expected * (nodes.weights * rates).sum(axis=1)
-        mean_square = gene.expected**2 * (nodes.weights * rates**2).sum(axis=1)
+        rates = np.exp(np.minimum(self._means(start), _HIGHEST_LOG_RATE))
+        mean = gene.expected * np.einsum("cn,cn->c", nodes.weights, rates)
+        mean_square = gene.expected**2 * np.einsum("cn,cn,cn->c", nodes.weights, rates, rates)
         self._intercept, variance = hidden_moments(gene.counts, mean, mean_square)
         spread = max(np.sqrt(variance), _LEAST_SPREAD)
         for _ in range(_MOST_GRIDS):
@@ -186,10 +188,10 @@ class RateFit:
         columns = np.array([LIKELIHOOD, SLOPE, *SHAPE_COLUMNS])
         _, _, terms = self._average(self._point.table, self._point.means, columns)
         # A wild count says nothing of the predictors, so it leaves their weights as they were.
-        stray = np.maximum(1 - terms[0].sum(axis=1, keepdims=True), 0)
+        stray = np.maximum(1 - np.einsum("cn->c", terms[0]), 0)[:, None]
         return terms[0] + stray * self.nodes.weights, terms[1], terms[2:]
 
-    def log_rates(self, normal_scores: Array) -> Array:
+    def log_rates(self, normal_scores: NodeScores) -> Array:
         """This gene's hidden log rate at each node: the quantile, given its count, that has that normal score."""
         means = self._point.means
         residuals = self.gene.position[:, None] - means

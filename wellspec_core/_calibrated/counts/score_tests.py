@@ -44,7 +44,7 @@ class ModelTests:
         """
         fit, nodes = self.fit, self.fit.nodes
         weights, shift_terms, shape_terms = fit.shape_terms()
-        shape_scores = shape_terms.sum(axis=2)
+        shape_scores = np.einsum("scn->sc", shape_terms)  # Several times as fast as `sum` along a short axis.
         width, skew, _ = shape_scores
         unfitted = [shape_scores.T, width[:, None] * self._given, skew[:, None] * self._given]
         tested = []
@@ -131,9 +131,9 @@ class CountModels:
         first, *later = order
         if later:
             scores = nodes_for_several(0, self._cells, self._seed)
-            weights = np.full(scores.shape, 1 / NODES_FOR_SEVERAL, np.float32)
+            weights = np.full((self._cells, NODES_FOR_SEVERAL), 1 / NODES_FOR_SEVERAL, np.float32)
         else:
-            scores, weights = (np.tile(row, (self._cells, 1)) for row in nodes_for_one(self._genes[first].reliability))
+            scores, weights = nodes_for_one(self._genes[first].reliability, self._cells)
         fit = self.alone(first)
         nodes = Nodes(weights, (HiddenPredictor.of(fit.log_rates(scores), weights),))
         converged = fit.converged
