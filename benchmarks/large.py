@@ -1,6 +1,6 @@
-"""Screens of the K562 files' shapes, on two workers. They need 20 GB of disk, and illico 14 GB of memory.
+"""Screens of the K562 files' shapes, on two workers. They need 40 GB of disk, and illico 14 GB of memory.
 
-python -m benchmarks.large [essential] [genome-wide]
+python -m benchmarks.large [essential] [genome-wide] [many-cells] [many-perturbations]
 """
 
 import sys
@@ -78,12 +78,34 @@ def genome_wide(folder):
     scales = dict.fromkeys(["preprocess", "blankets", "effects"], sizes["genes"] / SAMPLED_GENES)
     scales |= dict.fromkeys(["select", "validate", "predict"], sizes["genes"] / SAMPLED_TARGETS)
     scales["null check"] = null_test_count(sizes["genes"]) / run.summary["null_check"]["tests"]
-    seconds, memory = forecast_of(data)
-    print(f"For all genes `inspect` gives {seconds / 60:.0f} minutes and {memory / 1e9:.1f} GB. Extrapolated:")
+    print(f"For all genes `inspect` gives {forecast_of(data).processor_seconds / 60:.0f} minutes. Extrapolated:")
     show_scaling(run, scales)
 
 
-SECTIONS = {"essential": essential, "genome-wide": genome_wide}
+def many_cells(folder):
+    """As many cells as the genome-wide file has, of few genes. A tile is as large as with all its genes."""
+    sizes = {"genes": 100, "controls": 75_328, "cells_per_knockdown": 19_250, "batches": 267}
+    data = simulated_file(folder / "many-cells.h5ad", **sizes)
+    run = measured_run(data, folder, "--workers", WORKERS)
+    show_run("Two million cells", run)
+    show_forecast(data, run)
+
+
+def many_perturbations(folder):
+    """As many genes as the genome-wide file has, and each of them perturbed, in few cells."""
+    sizes = {"genes": 8248, "controls": 2000, "cells_per_knockdown": 20, "batches": 4}
+    data = simulated_file(folder / "many-perturbations.h5ad", **sizes)
+    run = measured_run(data, folder, "--workers", WORKERS)
+    show_run("Every gene perturbed", run)
+    show_forecast(data, run)
+
+
+SECTIONS = {
+    "essential": essential,
+    "genome-wide": genome_wide,
+    "many-cells": many_cells,
+    "many-perturbations": many_perturbations,
+}
 
 if __name__ == "__main__":
     with scratch_folder() as scratch:

@@ -15,6 +15,8 @@ from pathlib import Path
 import psutil
 
 from benchmarks.common import SEED, show
+from wellspec._compute.progress_file import read_progress
+from wellspec._storage.store import Store
 
 WELLSPEC = [sys.executable, "-m", "wellspec"]
 SAMPLE_SECONDS = 0.2
@@ -48,8 +50,19 @@ class Run:
         return sum(getattr(stage, field) for stage in self.stages.values())
 
     @property
+    def driver_peak(self):
+        return max(stage.driver_peak for stage in self.stages.values())
+
+    @property
     def worker_peak(self):
         return max(stage.worker_peak for stage in self.stages.values())
+
+
+@dataclass(frozen=True)
+class Forecast:
+    processor_seconds: float
+    worker_peak: float
+    driver_peak: float
 
 
 @contextmanager
@@ -72,14 +85,12 @@ def simulated_file(path, **sizes):
 
 
 def _current_stage(out):
-    with suppress(OSError, ValueError):
-        progress = json.loads((out / "cache.zarr/progress.json").read_text())
-        names = list(progress["stages"])
-        if names[-1:] == ["null edges"] and progress["stages"]["null edges"]["done"]:
-            last = progress["stages"]["null edges"]
-            return "report" if last["done"] == last["total"] else "null edges"
-        return names[-1] if names else "start"
-    return "start"
+    progress = read_progress(Store(out))
+    if progress is None or not progress.stages:
+        return "start"
+    name, stage = list(progress.stages.items())[-1]
+    has_ended = progress.planned[-1] == name and stage.done == stage.total
+    return "report" if has_ended else name
 
 
 class _Watcher:
@@ -129,11 +140,12 @@ def measured_run(data, folder, *options, code=None):
 
 
 def forecast_of(data, *options):
-    """What `wellspec inspect` says: core-seconds, and bytes a worker."""
+    """What `wellspec inspect` says."""
     text = subprocess.check_output([*WELLSPEC, "inspect", data, *map(str, options)], text=True)
     amount, unit = re.search(r"about ([\d.,]+) core-(minute|hour)", text).groups()
-    gigabytes = re.search(r"about ([\d.]+) GB a worker", text).group(1)
-    return float(amount.replace(",", "")) * {"minute": 60, "hour": 3600}[unit], float(gigabytes) * 1e9
+    worker, driver = re.search(r"about ([\d.]+) GB a worker.*?([\d.]+) GB for the command", text).groups()
+    seconds = float(amount.replace(",", "")) * {"minute": 60, "hour": 3600}[unit]
+    return Forecast(seconds, float(worker) * 1e9, float(driver) * 1e9)
 
 
 def show_run(title, run):
@@ -159,9 +171,10 @@ def show_run(title, run):
 
 
 def show_forecast(data, run, *options):
-    seconds, memory = forecast_of(data, *options)
+    forecast = forecast_of(data, *options)
     print(
-        f"`inspect` gives {seconds / run.processor_seconds:.2f} times the processor time and "
-        f"{memory / run.worker_peak:.2f} times a worker's memory",
+        f"`inspect` gives {forecast.processor_seconds / run.processor_seconds:.2f} times the processor time, "
+        f"{forecast.worker_peak / run.worker_peak:.2f} times a worker's memory and "
+        f"{forecast.driver_peak / run.driver_peak:.2f} times the driver's",
         flush=True,
     )

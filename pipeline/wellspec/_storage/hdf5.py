@@ -117,7 +117,8 @@ def _write_elements(adata: Any, blocks: _Blocks | None, file: Any) -> None:
         for rows, block in blocks or ():
             _write_rows(root, "X", rows, block.X, adata.shape)
             for name, values in block.layers.items():
-                _write_rows(root, f"layers/{name}", rows, values, adata.shape)
+                if name is not None:  # Newer AnnData lists X among the layers.
+                    _write_rows(root, f"layers/{name}", rows, values, adata.shape)
 
 
 def write_h5ad(adata: Any, path: Path, blocks: _Blocks | None = None) -> None:

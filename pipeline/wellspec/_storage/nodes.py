@@ -19,7 +19,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from wellspec._storage.retry import names_in, remove, remove_tree
-from wellspec._storage.shards import BLOSC_SETTINGS, Shard, count_parts
+from wellspec._storage.shards import BLOSC_SETTINGS, Shard, count_parts, overlaps_of
 from wellspec._storage.zarr_files import (
     BAD_CONTENT,
     declare_array,
@@ -114,14 +114,11 @@ class Matrix:
         """A rectangle of the matrix. With order "F", each column is contiguous."""
         values = np.empty((rows[1] - rows[0], columns[1] - columns[0]), np.float32, order)
         first, last = (rows, columns)[self.axis]
-        for piece in range(first // self.step, count_parts(last, self.step)):
-            start, stop = self.bounds(piece)
-            part = slice(max(start - first, 0), stop - first)
-            within = max(first - start, 0)
+        for piece, in_piece, in_values in overlaps_of(first, last - first, self.step):
             if self.axis:
-                self._read_piece(piece, values[:, part], (rows[0], within))
+                self._read_piece(piece, values[:, in_values], (rows[0], in_piece.start))
             else:
-                self._read_piece(piece, values[part], (within, columns[0]))
+                self._read_piece(piece, values[in_values], (in_piece.start, columns[0]))
         return values
 
     def _read_piece(self, piece: int, values: Array, corner: tuple[int, int]) -> None:

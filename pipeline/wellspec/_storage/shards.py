@@ -7,7 +7,6 @@ the index end in a CRC-32C.
 
 import os
 import uuid
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -18,6 +17,7 @@ from numcodecs import Blosc
 
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import retried
+from wellspec._storage.store import write_and_rename
 from wellspec_core import Array
 
 #: Twice as fast as zstd, and as small on counts. Blosc notes its settings in each chunk, so any others are read too.
@@ -44,7 +44,7 @@ def _checked(stored: bytes) -> bytes:
     return content
 
 
-def _overlaps(first: int, count: int, step: int) -> list[tuple[int, slice, slice]]:
+def overlaps_of(first: int, count: int, step: int) -> list[tuple[int, slice, slice]]:
     """Along one axis, the chunks that hold `count` values from `first` on: each one's number, and its part's place in
     the chunk and among those values.
     """
@@ -53,17 +53,6 @@ def _overlaps(first: int, count: int, step: int) -> list[tuple[int, slice, slice
         start, stop = max(first, chunk * step), min(first + count, (chunk + 1) * step)
         overlaps.append((chunk, slice(start - chunk * step, stop - chunk * step), slice(start - first, stop - first)))
     return overlaps
-
-
-def _write_and_rename(path: Path, content: bytes) -> None:
-    partial = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        partial.write_bytes(content)
-        partial.replace(path)
-    except BaseException:
-        with suppress(OSError):
-            partial.unlink()
-        raise
 
 
 @dataclass(frozen=True)
@@ -80,7 +69,7 @@ class Shard:
 
     def _chunks_of(self, corner: tuple[int, int], values: Array) -> list[tuple[tuple, tuple, tuple]]:
         """For values that begin at that corner: each chunk's position, and the overlap within it and within them."""
-        by_axis = map(_overlaps, corner, values.shape, self.chunks)
+        by_axis = map(overlaps_of, corner, values.shape, self.chunks)
         return [tuple(zip(*overlaps, strict=True)) for overlaps in product(*by_axis)]  # type: ignore[misc]
 
     def write(self, values: Array) -> None:
@@ -98,7 +87,9 @@ class Shard:
             index[position] = offset, len(stored[-1])
             offset += len(stored[-1])
         stored.append(_with_checksum(index.tobytes()))
-        retried(_write_and_rename, self.path, b"".join(stored))
+        # Two workers may write the same shard at once.
+        unfinished = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.partial")
+        retried(write_and_rename, self.path, b"".join(stored), unfinished)
 
     def read_into(self, values: Array, corner: tuple[int, int]) -> None:
         """Fill `values` from that corner of the shard on. Raises ValueError if the file is cut or altered."""

@@ -90,17 +90,19 @@ def _partial_files(node: Path) -> list[Path]:
     return list(node.glob("**/*.partial"))
 
 
-def _write_and_rename(path: Path, content: str | Callable[[Path], Any], scratch: Path) -> None:
-    partial = scratch / f"{UNFINISHED_PREFIX}{os.getpid()}-{path.name}"
+def write_and_rename(path: Path, content: str | bytes | Callable[[Path], Any], unfinished: Path) -> None:
+    """One try at writing a file under the name `unfinished`, which is gone afterwards either way."""
     try:
         if callable(content):
-            content(partial)
+            content(unfinished)
+        elif isinstance(content, bytes):
+            unfinished.write_bytes(content)
         else:
-            partial.write_text(content, encoding="utf-8", newline="")
-        partial.replace(path)
+            unfinished.write_text(content, encoding="utf-8", newline="")
+        unfinished.replace(path)
     except BaseException:
         with suppress(OSError):
-            partial.unlink()
+            unfinished.unlink()
         raise
 
 
@@ -109,11 +111,12 @@ def write_atomically(path: Path, content: str | Callable[[Path], Any], scratch: 
 
     The unfinished file lies in `scratch`, unless that is on another disk.
     """
+    unfinished_name = f"{UNFINISHED_PREFIX}{os.getpid()}-{path.name}"
     if scratch is not None:
         try:
-            retried(_write_and_rename, path, content, scratch)
+            retried(write_and_rename, path, content, scratch / unfinished_name)
             return
         except OSError as error:
             if error.errno != errno.EXDEV:
                 raise
-    retried(_write_and_rename, path, content, path.parent)
+    retried(write_and_rename, path, content, path.with_name(unfinished_name))
