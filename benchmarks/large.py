@@ -7,13 +7,16 @@ import sys
 import time
 
 import anndata
+import h5py
 import numpy as np
+import pandas as pd
 
 from benchmarks.measure import forecast_of, measured_run, scratch_folder, show_forecast, show_run, simulated_file
 from wellspec._stages.null_check import null_test_count
 
 WORKERS = 2
 SAMPLED_GENES, SAMPLED_TARGETS = 400, 60
+GENOME_WIDE_PERTURBATIONS = 10_000
 DISK_BYTES_A_SECOND = 1e9
 
 
@@ -82,10 +85,27 @@ def genome_wide(folder):
     show_scaling(run, scales)
 
 
+def spread_labels(path):
+    """Each knockdown keeps its share of the cells. The others are given targets that are not measured."""
+    with h5py.File(path, "a") as file:
+        obs = anndata.io.read_elem(file["obs"])
+        labels = obs["perturbation"].to_numpy(object)
+        knockdowns = obs["perturbation"].nunique() - 1
+        if knockdowns == GENOME_WIDE_PERTURBATIONS:
+            return
+        draws = np.random.default_rng(0).integers(GENOME_WIDE_PERTURBATIONS, size=len(obs))
+        is_renamed = (labels != "non-targeting") & (draws >= knockdowns)
+        labels[is_renamed] = [f"G{draw + 1:04}X" for draw in draws[is_renamed]]
+        guides = [label + guide[guide.rindex("_") :] for label, guide in zip(labels, obs["guide"], strict=True)]
+        anndata.io.write_elem(file["obs"], "perturbation", pd.Categorical(labels))
+        anndata.io.write_elem(file["obs"], "guide", pd.Categorical(guides))
+
+
 def many_cells(folder):
-    """As many cells as the genome-wide file has, of few genes. A tile is as large as with all its genes."""
+    """As many cells and perturbations as the genome-wide file has, but few genes. A tile is as large as there."""
     sizes = {"genes": 100, "controls": 75_328, "cells_per_knockdown": 19_250, "batches": 267}
     data = simulated_file(folder / "many-cells.h5ad", **sizes)
+    spread_labels(data)
     run = measured_run(data, folder, "--workers", WORKERS)
     show_run("Two million cells", run)
     show_forecast(data, run)

@@ -56,7 +56,9 @@ def two_sided_p(z: Array) -> Array:
 
 def _tally(groups: Array, strata: Array, shape: tuple[int, int]) -> Array:
     """How many cells each group has in each stratum."""
-    return np.bincount(groups * shape[1] + strata, minlength=shape[0] * shape[1]).reshape(shape)
+    tally = np.zeros(shape, np.int32)
+    np.add.at(tally, (groups, strata), 1)
+    return tally
 
 
 @dataclass(frozen=True)
@@ -69,9 +71,13 @@ class _NullLaw:
     @classmethod
     def of(cls, group_cells: Array, other_cells: Array) -> "_NullLaw":
         """From the cells on either side, groups by strata."""
-        together = group_cells + other_cells
-        variance = (group_cells * other_cells / (12 * (together + 1))).sum(axis=1)
-        return cls(np.sqrt(np.where(variance > 0, variance, np.nan)), 0.5 / (together.max(axis=1) + 1))
+        variance, continuity = np.empty((2, len(group_cells)))
+        # A group at a time, since thousands of groups by thousands of strata take much memory.
+        for group, (own, others) in enumerate(zip(group_cells, other_cells, strict=True)):
+            together = own + others
+            variance[group] = (own.astype(np.int64) * others / (12 * (together + 1))).sum()
+            continuity[group] = 0.5 / (together.max() + 1)
+        return cls(np.sqrt(np.where(variance > 0, variance, np.nan)), continuity)
 
     def normal_scores(self, sums: Array) -> Array:
         return np.sign(sums) * np.maximum(np.abs(sums) - self.continuity, 0) / self.spread
@@ -102,7 +108,7 @@ class PerturbationTests:
         self._starts = np.append(0, np.cumsum(self.cells))
         tally = _tally(groups, self._strata, (perturbations, len(sizes)))
         self._weights = 1 / (tally[groups, self._strata] + sizes[self._strata] + 1)
-        self._null_law = _NullLaw.of(tally, sizes)
+        self._null_law = _NullLaw.of(tally, np.broadcast_to(sizes, tally.shape))
 
         self._shams = controls.groups
         in_sham = self._shams >= 0

@@ -12,6 +12,7 @@ from wellspec_core._checks import Array, as_matrix, as_vector, check_rows
 from wellspec_core._regression.splines import SplineBasis
 
 _TREND_KNOTS = 5  # trends in depth are gentle
+_CELLS_AT_ONCE = 2**16  # building a design takes several times the memory of the result
 _RANK_TOLERANCE = 1e-11  # the levels of each factor add up to the constant, and covariates may repeat each other
 
 
@@ -92,6 +93,11 @@ class Trends:
 
     def design_of(self, covariates: Covariates) -> sparse.csr_matrix:
         """Cells by columns: a constant, the splines, and an indicator for each of the controls' levels."""
+        firsts = range(0, max(len(covariates.depth), 1), _CELLS_AT_ONCE)
+        parts = [self._design_rows(covariates[first : first + _CELLS_AT_ONCE]) for first in firsts]
+        return parts[0] if len(parts) == 1 else sparse.vstack(parts, "csr")
+
+    def _design_rows(self, covariates: Covariates) -> sparse.csr_matrix:
         cells = len(covariates.depth)
         blocks = [np.ones((cells, 1))]
         for basis, values in zip(self._bases, covariates.continuous.T, strict=True):

@@ -53,6 +53,14 @@ def test_intervals_cover_the_true_fold_change_despite_depth_and_batch(scale, mea
     assert 0.93 < np.mean(covered) < 0.985
 
 
+def test_a_design_built_in_parts_is_the_one_built_whole(monkeypatch):
+    _, (controls, perturbed), _ = design(np.random.default_rng(5))
+    trends = controls.covariates.trends
+    whole = trends.design_of(perturbed.covariates)
+    monkeypatch.setattr("wellspec_core._regression.covariates._CELLS_AT_ONCE", 700)
+    np.testing.assert_array_equal(trends.design_of(perturbed.covariates).toarray(), whole.toarray())
+
+
 def test_a_gap_empties_only_its_own_perturbation():
     generator = np.random.default_rng(2)
     tests, (_, perturbed), exposure = design(generator)

@@ -1,5 +1,6 @@
 """A worker's view of the cells, and what it holds in memory between tasks."""
 
+import ctypes
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -19,11 +20,19 @@ STAGE_SLOT = "stage"
 _RECENT_READS = 64  # of one gene each; a target's checks come back to the same few
 
 
+def _give_back_freed_memory() -> None:
+    """glibc keeps what one stage has freed, and the next stage's larger arrays would come on top of it."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim is not None:
+        trim(ctypes.c_size_t(0))
+
+
 def once_per_worker(slot: str, key: Any, make: Callable[[], _T]) -> _T:
     """This process's one value for `slot`, made anew when the key changes. Keys are hashes of the content."""
     with _memory_lock:
         if slot not in _memory or _memory[slot][0] != key:
             _memory.pop(slot, None)
+            _give_back_freed_memory()
             _memory[slot] = key, make()
         return _memory[slot][1]
 
