@@ -1,5 +1,6 @@
 """perturbations.csv and effects.h5ad."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -22,12 +23,16 @@ MOVED_LEVEL = 0.05  # the false discovery rate among the genes that one perturba
 
 def _p_and_q_values(z: Array) -> tuple[Array, Array]:
     """Benjamini-Hochberg within each perturbation, so that a strong one lends no discoveries to the others."""
-    p_values, q_values = np.empty(z.shape), np.full(z.shape, np.nan)
-    for row, of_perturbation in enumerate(z):
-        p_values[row] = np.maximum(two_sided_p(of_perturbation), SMALLEST_P)
-        tested = ~np.isnan(of_perturbation)
-        if tested.any():
-            q_values[row, tested] = false_discovery_control(p_values[row, tested])
+    p_values = np.maximum(two_sided_p(z), SMALLEST_P)
+    q_values = np.full(z.shape, np.nan)
+    # SciPy takes no NaN, and is slow to call. So the perturbations in which the same genes were tested go together.
+    is_tested = ~np.isnan(z)
+    rows_by_genes = defaultdict(list)
+    for row in np.flatnonzero(is_tested.any(axis=1)):
+        rows_by_genes[is_tested[row].tobytes()].append(row)
+    for rows in rows_by_genes.values():
+        tested = np.ix_(rows, is_tested[rows[0]])
+        q_values[tested] = false_discovery_control(p_values[tested], axis=1)
     return p_values, q_values
 
 

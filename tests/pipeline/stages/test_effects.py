@@ -10,6 +10,7 @@ from scipy import stats
 import wellspec
 from helpers import DATA, needs_data, tables
 from wellspec._cli import main
+from wellspec._results.perturbations import _p_and_q_values
 from wellspec._results.report.embedded import page_data
 from wellspec._storage.contents import estimates
 
@@ -63,6 +64,16 @@ def test_nothing_depends_on_how_many_perturbations_are_held_at_once(realistic, s
     written = anndata.read_h5ad(out / "effects.h5ad")
     for layer in None, "se", "p", "q", "control_correlation", "wasserstein":
         pd.testing.assert_frame_equal(written.to_df(layer), whole.effects.to_df(layer), check_exact=True)
+
+
+@pytest.mark.parametrize("genes", [1, 6])
+def test_q_values_count_only_the_genes_tested_in_their_own_perturbation(genes):
+    generator = np.random.default_rng(0)
+    z = np.where(generator.random((60, genes)) < 0.4, np.nan, generator.normal(0, 2, (60, genes)))
+    p_values, q_values = _p_and_q_values(z)
+    np.testing.assert_array_equal(np.isnan(q_values), np.isnan(z))
+    for p, q, is_tested in zip(p_values, q_values, ~np.isnan(z), strict=True):
+        np.testing.assert_array_equal(q[is_tested], stats.false_discovery_control(p[is_tested]))
 
 
 def test_correlation_is_scored_on_its_strongest_pairs(folder):
