@@ -18,9 +18,9 @@ $(BIN)/.installed: pyproject.toml
 demo: $(BIN)/.installed
 	$(BIN)/wellspec demo --out runs/demo
 
-# A third process uses the time in which the tests of clusters only wait.
+# A third process uses the time in which the tests of clusters only wait. BLAS threads would only spin.
 test: $(BIN)/.installed
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: $(BIN)/.installed
 	$(BIN)/ruff check .

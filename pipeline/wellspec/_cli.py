@@ -1,6 +1,8 @@
 """The command line. It parses, calls and prints; imports wait until a command needs them."""
 
 import argparse
+import atexit
+import gc
 import json
 import sys
 from collections.abc import Iterable, Sequence
@@ -209,6 +211,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns the exit status: 0 done, 2 bad input or usage, 1 anything else."""
+    atexit.register(gc.freeze)  # Python would spend a second collecting what the system is about to take back.
     try:
         arguments = build_parser().parse_args(argv)
         return arguments.command(arguments)

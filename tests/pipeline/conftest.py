@@ -14,7 +14,8 @@ from wellspec._compute.worker_config import WORKER_CONFIG
 def client():
     security = Security.temporary()
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with dask.config.set(WORKER_CONFIG):
+    # It is idle for most of the tests, and should then leave the processor to them.
+    with dask.config.set(WORKER_CONFIG | {"distributed.worker.memory.monitor-interval": "3s"}):
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, protocol="tls://", security=security, **options)
     with cluster, Client(cluster, security=security, set_as_default=False) as client:
         yield client

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+import scipy
 from scipy.optimize import brentq
 from scipy.special import log_ndtr
-from scipy.stats import rankdata
 
 from wellspec_core._checks import Array
 from wellspec_core._noise_models import NoiseModel
@@ -132,7 +132,7 @@ class ResidualTests:
         self._regressor = regressor
         self._design = Design(variables, covariates)
         self._seed = seed
-        ranks = (rankdata(variables, axis=0).T - 0.5) / len(variables)
+        ranks = (scipy.stats.rankdata(variables, axis=0).T - 0.5) / len(variables)
         self._rank_waves = np.sqrt(2 / _ORDERS) * np.cos(np.pi * _ORDERS * ranks[:, None, :])
         self._fits: dict[tuple[int, ...], _Fit] = {}
         # A fitted scale already takes up the changes in spread that counting causes.

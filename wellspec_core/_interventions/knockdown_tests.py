@@ -1,8 +1,9 @@
 """Checks of a fit against knockdown cells (paper, section 5)."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy import special, stats
+from scipy import special
 
 from wellspec_core._checks import Array, as_vector, check_rows
 
@@ -43,9 +44,9 @@ def mann_whitney(
     _, stratum, sizes = np.unique(labels, return_inverse=True, return_counts=True)
 
     # One ranking by stratum and then by value gives the ranks within every stratum.
-    sort_key = stratum * (len(values) + 1.0) + stats.rankdata(values)
+    sort_key = stratum * (len(values) + 1.0) + scipy.stats.rankdata(values)
     cells_before = np.cumsum(sizes) - sizes
-    ranks = stats.rankdata(sort_key) - cells_before[stratum]
+    ranks = scipy.stats.rankdata(sort_key) - cells_before[stratum]
     scores = ranks / (sizes + 1)[stratum] - 0.5
 
     # The variance of the knockdown cells' total score, when they are drawn without replacement in each stratum.

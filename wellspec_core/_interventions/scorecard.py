@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse, special, stats
+import scipy
+from scipy import sparse, special
 
 from wellspec_core._checks import Array
 from wellspec_core._interventions.effects import KNOCKDOWN_LEVEL
@@ -111,7 +112,7 @@ def _share(happened: Array, background: Array, perturbations: Array) -> Share:
     cluster_count = int(clusters.max()) + 1
     if cluster_count < 2:
         return Share(int(happened.sum()), edges, share, None, expected, None)
-    quantile = stats.t.ppf((1 + _CONFIDENCE) / 2, cluster_count - 1)
+    quantile = scipy.stats.t.ppf((1 + _CONFIDENCE) / 2, cluster_count - 1)
 
     # Wilson's interval, for as many independent edges as would give the same variance.
     variance = _clustered_variance(happened.astype(float), clusters)

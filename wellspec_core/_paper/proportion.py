@@ -1,8 +1,8 @@
 """The proportion test of the paper's Algorithm 3."""
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.stats import hypergeom
 
 from wellspec_core._checks import Array, as_vector, check_rows
 
@@ -37,5 +37,5 @@ def proportion_test(counts: ArrayLike, n_fits: int) -> Array:
     reference = selected[~below_mean].min()
     p_values = np.full(len(selected), np.nan)
     # Under the null hypothesis, the two predictors' selections fall at random among their 2 * n_fits chances.
-    p_values[below_mean] = hypergeom.cdf(tested, 2 * n_fits, tested + reference, n_fits)
+    p_values[below_mean] = scipy.stats.hypergeom.cdf(tested, 2 * n_fits, tested + reference, n_fits)
     return p_values

@@ -44,6 +44,8 @@ _SCHEDULER_CONFIG: dict[str, object] = {
 _LOOPBACK = "127.0.0.1"
 #: Ctrl-C reaches the terminal's whole process group; only the driver should act on it.
 _IGNORE_CTRL_C = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
+#: Spares a worker the collection of all its objects as it ends.
+_EXIT_QUICKLY = "import atexit, gc\natexit.register(gc.freeze)"
 #: A scheduler that is there answers well within this, and a mistyped address is reported soon.
 _CONNECT_TIMEOUT_SECONDS = 10
 #: The scheduler has connections from and to a worker, and from and to its nanny.
@@ -202,7 +204,7 @@ class Workers(ExitStack):
             n_workers=plan.worker_count,
             memory_limit=plan.bytes_per_worker,
             local_directory=scratch,
-            preload=[_IGNORE_CTRL_C],
+            preload=[_IGNORE_CTRL_C, _EXIT_QUICKLY],
             preload_nanny=[NANNY_PRELOAD],
         )
         self._local_cluster = client.cluster

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+import scipy
 
 from wellspec._config.settings import Settings
 from wellspec._input.column_names import DEPTH_COLUMNS, columns_spelt, find_column
@@ -56,7 +56,7 @@ def rank_correlation(first: Array, second: Array) -> float:
     """Spearman's, or NaN if either is constant."""
     if np.ptp(first) == 0 or np.ptp(second) == 0:
         return np.nan
-    return float(stats.spearmanr(first, second).statistic)
+    return float(scipy.stats.spearmanr(first, second).statistic)
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Candidate:
         if depth_step == 0:
             return -np.inf, np.inf
         total_step = np.log(self.totals[high].mean() / self.totals[low].mean())
-        relative_variance = stats.variation(self.totals[high]) ** 2 + stats.variation(self.totals[low]) ** 2
+        relative_variance = scipy.stats.variation(self.totals[high]) ** 2 + scipy.stats.variation(self.totals[low]) ** 2
         margin = _STANDARD_ERRORS * np.sqrt(relative_variance / third)
         return (total_step - margin) / depth_step, (total_step + margin) / depth_step
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy
 
 from wellspec._input.depth import as_numbers, is_depth
 from wellspec._input.interpret import Experiment
@@ -35,9 +35,9 @@ def _depths(experiment: Experiment) -> Array:
 
 def _rank_score(perturbed: Array, others: Array) -> float:
     """The normal score of a Mann-Whitney test, which is positive if the perturbed cells are higher."""
-    test = stats.mannwhitneyu(perturbed, others, method="asymptotic")
+    test = scipy.stats.mannwhitneyu(perturbed, others, method="asymptotic")
     sign = np.sign(test.statistic - len(perturbed) * len(others) / 2)
-    return float(sign * stats.norm.isf(max(test.pvalue, np.finfo(float).tiny) / 2))
+    return float(sign * scipy.stats.norm.isf(max(test.pvalue, np.finfo(float).tiny) / 2))
 
 
 def sampled_on_target(experiment: Experiment) -> OnTarget:

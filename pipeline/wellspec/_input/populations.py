@@ -2,7 +2,8 @@
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, stats
+import scipy
+from scipy import linalg
 
 from wellspec._input.depth import as_numbers, is_depth
 from wellspec._input.design import groups_controls, level_codes
@@ -85,7 +86,7 @@ def _splits(indicators: Array, adjusted: Array, residuals: Array) -> bool:
         return False
     shares = ((directions.T @ residuals) ** 2).sum(axis=0) / ((residuals**2).sum(axis=0) + _TOLERANCE)
     # Without an effect, the share of variance that the levels explain has this beta distribution.
-    by_chance = stats.beta(levels / 2, freedom / 2)
+    by_chance = scipy.stats.beta(levels / 2, freedom / 2)
     is_sure = by_chance.sf(shares) <= _LEVEL / len(shares)
     is_large = shares - by_chance.mean() >= _LEAST_VARIANCE_SHARE
     return bool((is_sure & is_large).sum() >= _LEAST_GENES)

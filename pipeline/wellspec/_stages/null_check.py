@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.stats import binomtest
+import scipy
 
 from wellspec._config.settings import Settings
 from wellspec._methods import SCREEN_METHODS
@@ -103,7 +103,7 @@ def _evidence_without_edges(
 
 def too_many_alarms(alarms: int, tests: int, level: float) -> bool:
     """Is the rate over twice the level, by more than chance explains?"""
-    by_chance = binomtest(alarms, tests, level, alternative="greater").pvalue
+    by_chance = scipy.stats.binomtest(alarms, tests, level, alternative="greater").pvalue
     return bool(alarms > _TOLERATED_EXCESS * level * tests and by_chance <= _CHANCE_LEVEL)
 
 
