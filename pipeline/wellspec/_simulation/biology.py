@@ -5,6 +5,7 @@ A gene's state is its standardised log rate: noise, plus the programs that it fo
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -170,17 +171,38 @@ class Biology:
             waiting += new
         return sorted(reached, key=lambda gene: self._position[gene])
 
+    def _fold_change(self, gene: int, state: Array) -> float:
+        return float(self._rate(gene, state).mean() / self._mean_rates[gene])
+
+    def _state_given(self, gene: int, changed: dict[int, Array], activities: _Activities) -> Array:
+        """In the reference controls, had some of their genes those `changed` states."""
+
+        def state_of(parent: int) -> Array:
+            return changed.get(parent, self._reference[parent])
+
+        return self._state(gene, self._noise[gene], activities, state_of)
+
+    @cached_property
+    def _under_stress(self) -> tuple[dict[int, Array], dict[int, float]]:
+        """The states and fold changes of the genes that stress reaches, which many knockdowns share."""
+        activities = self._activities.stressed(True)
+        states: dict[int, Array] = {}
+        for gene in self._downstream(np.flatnonzero(self.program == STRESS).tolist()):
+            states[gene] = self._state_given(gene, states, activities)
+        return states, {gene: self._fold_change(gene, state) for gene, state in states.items()}
+
     def fold_changes(self, lowered: int, log_change: float, stresses: bool) -> dict[int, float]:
         """The true fold change in the mean rate of each gene that a knockdown reaches."""
-        followers = np.flatnonzero(self.program == STRESS).tolist() if stresses else []
         activities = self._activities.stressed(stresses)
-        changed: dict[int, Array] = {}
-
-        def state_of(gene: int) -> Array:
-            return changed.get(gene, self._reference[gene])
-
-        for gene in self._downstream([lowered, *followers]):
-            changed[gene] = self._state(gene, self._noise[gene], activities, state_of)
+        states: dict[int, Array] = {}
+        folds: dict[int, float] = {}
+        if stresses:
+            stressed_states, stressed_folds = self._under_stress
+            states.update(stressed_states)
+            folds.update(stressed_folds)
+        for gene in self._downstream([lowered]):
+            states[gene] = self._state_given(gene, states, activities)
             if gene == lowered:
-                changed[gene] += log_change / float(self.log_spread[gene])
-        return {gene: float(self._rate(gene, state).mean() / self._mean_rates[gene]) for gene, state in changed.items()}
+                states[gene] += log_change / float(self.log_spread[gene])
+            folds[gene] = self._fold_change(gene, states[gene])
+        return folds
