@@ -30,11 +30,10 @@ lint: $(BIN)/.installed
 
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.kernels
-	.venv-bench/bin/python -m benchmarks.screens grnboost
+	.venv-bench/bin/python -m benchmarks.screens released grnboost
 
 bench-large: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.large
-	.venv-bench/bin/python -m benchmarks.screens released
 
 calibration: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.programs
