@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import resource
 import subprocess
 import sys
 import tempfile
@@ -39,7 +40,7 @@ class Run:
     out: Path
     seconds: float
     processor_seconds: float
-    peak: float  # of any one process, as the system counts it
+    peak: float  # of any one process, as the system counts it where it can
     stages: dict[str, Stage]
 
     @property
@@ -136,6 +137,9 @@ def measured_run(data, folder, *options, code=None):
     if status:
         raise SystemExit(f"The run failed:\n{out.with_suffix('.log').read_text()}")
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    # A child's count starts at its parent's peak. If that is all it shows, the samples have to do.
+    if usage.ru_maxrss <= resource.getrusage(resource.RUSAGE_SELF).ru_maxrss:
+        peak = max(max(stage.driver_peak, stage.worker_peak) for stage in stages.values())
     return Run(out, time.perf_counter() - began, usage.ru_utime + usage.ru_stime, peak, dict(stages))
 
 

@@ -16,18 +16,20 @@ from wellspec._stages.read import disk_bytes, tile_width
 from wellspec_core import LEAST_CELLS, Array
 
 # Fitted to the runs in docs/performance.md. Seconds are those of that machine's processor.
-_TRIAL_SECONDS = 0.0028  # what the trial in `_relative_slowness` takes there
+_TRIAL_SECONDS = 0.0034  # what the trial in `_relative_slowness` takes there
 _START_SECONDS = 30
 _SECONDS_PER_VALUE = 1.5e-7  # of the input, for all the passes over it
 _SECONDS_PER_SCREENED_VALUE = 2.6e-7  # to lay it out and to test it
 _SECONDS_PER_PROFILE_VALUE = 5e-7
 _SECONDS_PER_PRODUCT = 1.1e-10  # of two genes in one control
 _SECONDS_PER_GENE = 0.025  # whatever the number of cells
+_SECONDS_PER_CELL = 1e-4  # whatever the number of genes
+_SECONDS_PER_EFFECT = 4e-6  # of a perturbation on a gene
 _WORKER_BYTES = 0.45e9
 _TILES_HELD = 2
 _BYTES_PER_CELL, _BYTES_PER_CONTROL = 300, 4000
-_DRIVER_BYTES = 0.55e9
-_DRIVER_BYTES_PER_EFFECT = 55
+_DRIVER_BYTES = 0.6e9
+_DRIVER_BYTES_PER_CELL, _DRIVER_BYTES_PER_EFFECT = 450, 8
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class _Sizes:
     controls: int
     detected: int  # often enough to be screened
     screened: int
+    effects: int  # perturbations times screened genes
 
 
 def _sampled_controls(experiment: Experiment) -> tuple[Array, Array]:
@@ -60,7 +63,10 @@ def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
         screened = min(screened, int((knockdown_cells > settings.knockdown_cells_above).sum()))
     if settings.genes:
         screened = min(screened, len(settings.genes))
-    return _Sizes(cells, genes, int((experiment.roles == CONTROL).sum()), detected, screened)
+    controls = int((experiment.roles == CONTROL).sum())
+    is_perturbed = (experiment.roles >= 0) | (experiment.roles == UNMEASURED)
+    perturbations = len(set(experiment.readings[0].targets[is_perturbed])) if is_perturbed.any() else 0
+    return _Sizes(cells, genes, controls, detected, screened, perturbations * screened)
 
 
 def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:
@@ -76,11 +82,9 @@ def worker_memory(experiment: Experiment, settings: Settings) -> float:
     return _worker_bytes(_sizes(experiment, settings, sample), settings)
 
 
-def _driver_bytes(experiment: Experiment, sizes: _Sizes) -> float:
-    """The command's own process holds every perturbation's effect on every screened gene."""
-    is_perturbed = (experiment.roles >= 0) | (experiment.roles == UNMEASURED)
-    perturbations = len(set(experiment.readings[0].targets[is_perturbed]))
-    return _DRIVER_BYTES + perturbations * sizes.screened * _DRIVER_BYTES_PER_EFFECT
+def _driver_bytes(sizes: _Sizes) -> float:
+    """The command's own process holds each cell's labels and covariates, and a few flags for each effect."""
+    return _DRIVER_BYTES + sizes.cells * _DRIVER_BYTES_PER_CELL + sizes.effects * _DRIVER_BYTES_PER_EFFECT
 
 
 def _relative_slowness() -> float:
@@ -94,7 +98,7 @@ def _relative_slowness() -> float:
         np.matmul(logs, logs.T)
 
     with threadpool_limits(1):
-        return min(timeit.repeat(trial, number=1, repeat=100)) / _TRIAL_SECONDS
+        return min(timeit.repeat(trial, number=1, repeat=200)) / _TRIAL_SECONDS
 
 
 def _processor_seconds(sizes: _Sizes, settings: Settings, share_in_reach: float) -> float:
@@ -111,7 +115,8 @@ def _processor_seconds(sizes: _Sizes, settings: Settings, share_in_reach: float)
     per_thousand_controls += targets * (cost.per_target + share_in_reach * cost.per_target_in_reach)
     per_thousand_controls += null_tests * cost.per_null_test
     for_genes = sizes.screened * _SECONDS_PER_GENE + per_thousand_controls * sizes.controls / 1000
-    return (_START_SECONDS + for_values + for_products + for_genes) * _relative_slowness()
+    for_perturbations = sizes.cells * _SECONDS_PER_CELL + sizes.effects * _SECONDS_PER_EFFECT
+    return (_START_SECONDS + for_values + for_products + for_genes + for_perturbations) * _relative_slowness()
 
 
 def _duration(seconds: float) -> str:
@@ -136,7 +141,7 @@ def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
     share_in_reach = method.share_in_reach(experiment, sample, rows)
     seconds = _processor_seconds(sizes, settings, 1 if share_in_reach is None else share_in_reach)
     memory = f"about {_worker_bytes(sizes, settings) / 1e9:.1f} GB a worker"
-    driver = f"and {_driver_bytes(experiment, sizes) / 1e9:.1f} GB for the command itself"
+    driver = f"and {_driver_bytes(sizes) / 1e9:.1f} GB for the command itself"
     detected = f"detected in at least {100 * method.least_detection(settings):g}% of a sample of cells"
     pace = "at this machine's speed; divide by the number of workers"
     return [
