@@ -21,7 +21,9 @@ class Paper(ScreenMethod):
     title = "the paper's method"
     paragraph = "methods/paper.html"
     min_detection = 1.0
-    cost = Cost(per_blanket=0, per_blanket_candidate=3.6e-4, per_target=0.3, per_target_in_reach=0, per_null_test=0.015)
+    cost = Cost(
+        per_blanket=0.2, per_blanket_candidate=3.6e-4, per_target=0.3, per_target_in_reach=0, per_null_test=0.015
+    )
     blankets_per_task = 4
     null_model_sizes = 1, 2, 3
     needs_depth = False
