@@ -77,6 +77,13 @@ def blocks_of(effects: Any) -> Iterator[tuple[slice, Any]]:
         yield rows, effects[rows]
 
 
+def own_pairs(effects: Any) -> tuple[Array, Array]:
+    """The rows and columns in which a perturbation meets its own gene."""
+    own_genes = effects.var_names.get_indexer(effects.obs_names)
+    measured = np.flatnonzero(own_genes >= 0)
+    return measured, own_genes[measured]
+
+
 def write_effects(effects: Any, path: Path) -> None:
     """effects.h5ad."""
     annotations = AnnData(obs=effects.obs, var=effects.var, uns=effects.uns)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from wellspec._results.perturbations import blocks_of
+from wellspec._results.perturbations import blocks_of, own_pairs
 from wellspec_core import (
     DOWN,
     KNOCKDOWN_LEVEL,
@@ -95,9 +95,7 @@ def _testable(block: Any) -> Array:
     """The pairs with enough perturbed cells and an estimate, other than each perturbation's own gene."""
     testable = ~np.isnan(block.layers["p"]) & ~np.isnan(block.X)
     testable[block.obs["n_cells"].to_numpy() < LEAST_PERTURBED_CELLS] = False
-    own_genes = block.var_names.get_indexer(block.obs_names)
-    measured = np.flatnonzero(own_genes >= 0)
-    testable[measured, own_genes[measured]] = False
+    testable[own_pairs(block)] = False
     return testable
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from wellspec._results.perturbations import MOVED_LEVEL
+from wellspec._results.perturbations import MOVED_LEVEL, own_pairs
 from wellspec._results.scorecard import Scorecard
 from wellspec_core import Array
 
@@ -53,9 +53,7 @@ NO_MOVES = Moves(0, np.empty(0, np.intp), np.empty(0), np.empty(0))
 def moved_pairs(effects: Any) -> Array:
     """Where a perturbation moves a gene other than its own."""
     is_moved = (effects.layers["q"] <= MOVED_LEVEL) & np.isfinite(effects.X) & np.isfinite(effects.layers["se"])
-    own_genes = effects.var_names.get_indexer(effects.obs_names)
-    measured = np.flatnonzero(own_genes >= 0)
-    is_moved[measured, own_genes[measured]] = False
+    is_moved[own_pairs(effects)] = False
     return is_moved
 
 
