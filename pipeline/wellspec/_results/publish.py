@@ -12,6 +12,7 @@ from wellspec._results.result import Result
 from wellspec._results.tables.build import table_1
 from wellspec._results.tables.csv_files import to_csv
 from wellspec._storage.folder import Folder
+from wellspec._storage.hdf5 import write_h5ad
 
 
 def output_names(settings: Settings, *, has_effects: bool, has_programs: bool) -> list[str]:
@@ -37,7 +38,7 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
     if result.effects is not None:
         files["effects.h5ad"] = partial(write_effects, result.effects)
     if result.programs is not None:
-        files["programs.h5ad"] = result.programs.write_h5ad
+        files["programs.h5ad"] = partial(write_h5ad, result.programs)
     if settings.table1:
         files["table1.csv"] = to_csv(table_1(result.edges))
     files["report.html"] = render_report(result)

@@ -7,7 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, TypedDict
 
-import anndata
 import pandas as pd
 
 from wellspec._results.answers.terminal import describe
@@ -192,7 +191,7 @@ def load(out: str | PathLike[str]) -> Result:
         if "effects.h5ad" in summary["files"]:
             result.effects = read_h5ad(folder / "effects.h5ad")
         if "programs.h5ad" in summary["files"]:
-            result.programs = anndata.read_h5ad(folder / "programs.h5ad")
+            result.programs = read_h5ad(folder / "programs.h5ad")
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"The tables in {folder} cannot be read ({one_line(error)}); run again to rewrite them."

@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Shape
-from wellspec._storage.hdf5 import DENSE_ENCODING, write_h5ad
+from wellspec._storage.hdf5 import create_hdf5, write_anndata, write_rows
 from wellspec.errors import InputError
 from wellspec_core import Array, random_stream
 
@@ -176,12 +175,11 @@ class RealisticScreen:
 
     def write(self, path: Path) -> None:
         """As h5ad, holding one piece in memory at a time."""
-        write_h5ad(self.annotated(None, np.zeros(self.cells)), path)
-        with h5py.File(path, "a", locking=False) as file:
-            matrix = file.create_dataset("X", (self.cells, self._sizes.genes), np.float32)
-            matrix.attrs.update(DENSE_ENCODING)
+        annotations = self.annotated(None, np.zeros(self.cells))
+        with create_hdf5(path) as file:
+            write_anndata(file, annotations)
             for rows, piece, totals in self.pieces():
-                matrix[rows] = piece
+                write_rows(file, "X", rows, piece.astype(np.float32, copy=False), annotations.shape)
                 file["obs/UMI_count"][rows] = totals
 
 

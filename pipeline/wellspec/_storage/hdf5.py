@@ -16,7 +16,7 @@ _LEAST_USER_BLOCK_BYTES = 512
 #: Up to this size a file is put together in memory, since a single write is the least likely to meet a passing error.
 _MOST_VALUES_IN_MEMORY = 2**21
 #: How AnnData marks a dense matrix.
-DENSE_ENCODING = {"encoding-type": "array", "encoding-version": "0.2.0"}
+_DENSE_ENCODING = {"encoding-type": "array", "encoding-version": "0.2.0"}
 
 _Blocks: TypeAlias = Iterable[tuple[slice, Any]]
 
@@ -102,41 +102,50 @@ class _FileThatKeepsItsError(io.BufferedRandom):
         self._attempt(super().flush)
 
 
-def _write_rows(root: h5py.File, name: str, rows: slice, values: Any, shape: tuple[int, int]) -> None:
-    if name not in root:
-        matrix = root.create_dataset(name, shape, values.dtype)
-        matrix.attrs.update(DENSE_ENCODING)
-    root[name][rows] = values
-
-
-def _write_elements(adata: Any, blocks: _Blocks | None, file: Any) -> None:
-    import anndata
-
-    with h5py.File(file, "w") as root:
-        anndata.io.write_elem(root, "/", adata)
-        for rows, block in blocks or ():
-            _write_rows(root, "X", rows, block.X, adata.shape)
-            for name, values in block.layers.items():
-                if name is not None:  # Newer AnnData lists X among the layers.
-                    _write_rows(root, f"layers/{name}", rows, values, adata.shape)
-
-
-def write_h5ad(adata: Any, path: Path, blocks: _Blocks | None = None) -> None:
-    """Write AnnData. If it lacks `X` and `layers`, `blocks` of its rows may bring them.
+@contextmanager
+def create_hdf5(path: Path) -> Iterator[h5py.File]:
+    """Write a new file, with no lock.
 
     HDF5 cannot be relied on to report a failed write, or to outlive one, so it is never left to meet one.
     """
-    adata.strings_to_categoricals()
-    has_values = adata.X is not None or blocks is not None
-    if not has_values or adata.n_obs * adata.n_vars <= _MOST_VALUES_IN_MEMORY:
-        content = io.BytesIO()
-        _write_elements(adata, blocks, content)
-        path.write_bytes(content.getbuffer())
-        return
     with _FileThatKeepsItsError(io.FileIO(path, "w+")) as file:
         try:
-            _write_elements(adata, blocks, file)
+            with h5py.File(file, "w") as root:
+                yield root
             file.flush()
         finally:
             if file.error is not None:
                 raise file.error
+
+
+def write_rows(root: h5py.File, name: str, rows: Any, values: Any, shape: tuple[int, int]) -> None:
+    """Fill some rows of a dense matrix of AnnData, which is made if need be."""
+    if name not in root:
+        matrix = root.create_dataset(name, shape, values.dtype)
+        matrix.attrs.update(_DENSE_ENCODING)
+    root[name][rows] = values
+
+
+def write_anndata(root: h5py.File, adata: Any, blocks: _Blocks | None = None) -> None:
+    """Fill an empty file. If the AnnData lacks `X` and `layers`, `blocks` of its rows may bring them."""
+    import anndata
+
+    adata.strings_to_categoricals()
+    anndata.io.write_elem(root, "/", adata)
+    for rows, block in blocks or ():
+        write_rows(root, "X", rows, block.X, adata.shape)
+        for name, values in block.layers.items():
+            if name is not None:  # Newer AnnData lists X among the layers.
+                write_rows(root, f"layers/{name}", rows, values, adata.shape)
+
+
+def write_h5ad(adata: Any, path: Path, blocks: _Blocks | None = None) -> None:
+    """Like AnnData's own, with no lock, and with `blocks` as in `write_anndata`."""
+    if adata.n_obs * adata.n_vars > _MOST_VALUES_IN_MEMORY:
+        with create_hdf5(path) as root:
+            write_anndata(root, adata, blocks)
+        return
+    content = io.BytesIO()
+    with h5py.File(content, "w") as root:
+        write_anndata(root, adata, blocks)
+    path.write_bytes(content.getbuffer())

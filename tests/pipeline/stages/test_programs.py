@@ -1,9 +1,14 @@
+import errno
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import wellspec
 import wellspec_core as core
+from faults import Faults
+from helpers import computed, finish, start
 from wellspec._cli import main
 
 
@@ -14,9 +19,16 @@ def adata():
 
 
 @pytest.fixture(scope="module")
-def folder(adata, screen, tmp_path_factory):
+def cells_file(adata, tmp_path_factory):
+    path = tmp_path_factory.mktemp("cells") / "cells.h5ad"
+    adata.write_h5ad(path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def folder(adata, cells_file, screen, tmp_path_factory):
     out = tmp_path_factory.mktemp("programs")
-    screen(adata, out, targets=list(adata.var_names[:40]))
+    screen(cells_file, out, targets=list(adata.var_names[:40]))
     return out
 
 
@@ -45,6 +57,17 @@ def test_the_programs_are_the_simulated_ones_and_stress_moves_its_own(adata, fol
     assert followed["stress"]["perturbations_moving"] <= len(stressing) + 1
     assert list(result.programs.obs_names) == list(adata.obs_names)
     np.testing.assert_allclose(result.programs.X[result.programs.obs["is_control"]].std(axis=0), 1, rtol=1e-3)
+
+
+def test_the_programs_are_written_and_read_where_files_cannot_be_locked(adata, cells_file, folder, tmp_path):
+    faults = Faults(tmp_path / "shared", tmp_path)
+    out = shutil.copytree(folder, faults.folder / "out")
+    environment = faults.environment(rate=0.02, flock_errno=errno.ENOLCK)
+    options = ["--splits", 2, "--no-null-check", "--targets", ",".join(adata.var_names[:40])]
+    finish(start("run", cells_file, "--out", out, *options, env=environment))
+    assert computed(out) == {}
+    finish(start("report", out, env=environment))
+    np.testing.assert_array_equal(wellspec.load(out).programs.X, wellspec.load(folder).programs.X)
 
 
 def test_programs_come_from_all_genes_and_the_null_check_keeps_them(adata, folder, screen):
