@@ -2,6 +2,7 @@
 
 import hashlib
 import shutil
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -180,17 +181,23 @@ def _layout(store: Store, values: Values, key: str) -> Matrix:
 
 def _copy_pieces(values: Values, matrix: Matrix, pieces: list[int]) -> None:
     """A reader that gives up at a passing error starts again from the piece that it had reached."""
-    remaining = list(pieces)
+    bounds = [matrix.bounds(piece) for piece in pieces]
+    reader: Iterator[Array] | None = None
 
-    def copy_remaining() -> None:
-        blocks = values.pieces([matrix.bounds(piece) for piece in remaining])
-        while remaining:
+    def read_piece(position: int) -> Array:
+        nonlocal reader
+        if reader is None:
+            reader = values.pieces(bounds[position:])
+        try:
             with reading("The input"):
-                block = next(blocks)
-            matrix.write(remaining[0], _without_nan(block))
-            del remaining[0]
+                return next(reader)
+        except Exception:
+            reader = None
+            raise
 
-    retried(copy_remaining)
+    for position, piece in enumerate(pieces):
+        block = retried(read_piece, position)
+        matrix.write(piece, _without_nan(block))
 
 
 def _without_nan(block: Array) -> Array:

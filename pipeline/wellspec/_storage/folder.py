@@ -59,14 +59,16 @@ class Folder:
         self.store.remember(files=sorted(self._our_files))
         for name, content in files.items():
             write_atomically(self.path / name, content, self.store.path)
-        self._remove_unfinished()
+        # A killed run leaves its unfinished results in the store, or among the results if that is on another disk.
+        self._remove_unfinished(self.store.path)
+        self._remove_unfinished(self.path)
+        self.store.remove_partial_files()
 
-    def _remove_unfinished(self) -> None:
-        """A killed run leaves these among the results if the store is on another disk."""
-        for name in names_in(self.path):
+    def _remove_unfinished(self, folder: Path) -> None:
+        for name in names_in(folder):
             pid, _, final_name = name.removeprefix(UNFINISHED_PREFIX).partition("-")
             if name.startswith(UNFINISHED_PREFIX) and pid.isdigit() and final_name in self._our_files:
-                remove(self.path / name)
+                remove(folder / name)
 
     def withdraw(self, name: str) -> None:
         """Remove an earlier run's file that this run would leave out of date."""

@@ -4,10 +4,10 @@ import asyncio
 import errno
 import os
 import random
-import shutil
 import stat
 import time
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -58,7 +58,10 @@ def _pause_after(error: Exception, pauses: Iterator[float]) -> float:
 
 
 def retried(operation: Callable[_Arguments, _Result], *args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
-    """Call `operation`, and again after each passing error of the file system. It must be safe to repeat."""
+    """Call `operation`, and again after each passing error of the file system. It must be safe to repeat.
+
+    It should also make few calls to the system: one that walks a whole folder may never get through.
+    """
     pauses = iter(PAUSES_SECONDS)
     while True:
         try:
@@ -134,10 +137,15 @@ def remove(path: Path) -> None:
 
 
 def remove_tree(folder: Path) -> None:
-    """Remove a folder and all that it holds, if it is there."""
-
-    def remove_what_is_left() -> None:
-        if exists(folder):
-            shutil.rmtree(folder)
-
-    retried(remove_what_is_left)
+    """Remove a folder and all that it holds, if it is there. `shutil.rmtree` would start again after every error."""
+    try:
+        is_real_folder = stat.S_ISDIR(retried(folder.lstat).st_mode)
+    except FileNotFoundError:
+        return
+    if not is_real_folder:
+        remove(folder)
+        return
+    for name in names_in(folder):
+        remove_tree(folder / name)
+    with suppress(FileNotFoundError):
+        retried(folder.rmdir)

@@ -17,7 +17,7 @@ from numcodecs import Blosc
 
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import retried
-from wellspec._storage.store import write_and_rename
+from wellspec._storage.store import PARTIAL_SUFFIX, write_and_rename
 from wellspec_core import Array
 
 #: Twice as fast as zstd, and as small on counts. Blosc notes its settings in each chunk, so any others are read too.
@@ -88,7 +88,7 @@ class Shard:
             offset += len(stored[-1])
         stored.append(_with_checksum(index.tobytes()))
         # Two workers may write the same shard at once.
-        unfinished = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}.partial")
+        unfinished = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
         retried(write_and_rename, self.path, b"".join(stored), unfinished)
 
     def read_into(self, values: Array, corner: tuple[int, int]) -> None:

@@ -21,6 +21,8 @@ CACHE_NAME = "cache.zarr"
 _KEY_LENGTH = 20  # 80 bits, so that no two keys ever meet
 #: Begins the name of a file that is not yet complete.
 UNFINISHED_PREFIX = ".writing-"
+#: Ends the name of a chunk that is not yet complete. It is Zarr's choice.
+PARTIAL_SUFFIX = ".partial"
 
 
 def content_key(*parts: Any) -> str:
@@ -70,24 +72,31 @@ class Store:
         remove_tree(node)
 
     def keep_only(self, *nodes: Path) -> None:
-        """Remove older nodes of the same kinds, and the temporary files of killed writers."""
+        """Remove older nodes of the same kinds."""
         kinds = {_kind_of(node) for node in nodes}
         for name in names_in(self.path):
             other = self.path / name
-            # This only saves space, so what cannot be removed is left.
-            with suppress(OSError):
-                if _kind_of(other) in kinds and other not in nodes:
+            if _kind_of(other) in kinds and other not in nodes:
+                # This only saves space, so what cannot be removed is left.
+                with suppress(OSError):
                     self.discard(other)
-                for partial in retried(_partial_files, other):
-                    remove(partial)
+
+    def remove_partial_files(self) -> None:
+        """Remove the chunks that killed workers had begun, as far as they can be. No task may be running."""
+        _remove_partial_files(self.path)
 
 
 def _kind_of(node: Path) -> str:
     return node.name.rpartition("-")[0]
 
 
-def _partial_files(node: Path) -> list[Path]:
-    return list(node.glob("**/*.partial"))
+def _remove_partial_files(folder: Path) -> None:
+    for name in names_in(folder):
+        with suppress(OSError):
+            if name.endswith(PARTIAL_SUFFIX):
+                remove(folder / name)
+            elif "." not in name:  # Nodes and their arrays have no dot, unlike the thousands of chunks.
+                _remove_partial_files(folder / name)
 
 
 def write_and_rename(path: Path, content: str | bytes | Callable[[Path], Any], unfinished: Path) -> None:

@@ -165,8 +165,12 @@ def test_the_cache_may_be_a_link_to_another_disk(small_file, screen, finished, t
     require(other_disk.is_dir() and other_disk.stat().st_dev != tmp_path.stat().st_dev, "a second file system")
     with tempfile.TemporaryDirectory(dir=other_disk) as scratch:
         (tmp_path / "cache.zarr").symlink_to(shutil.copytree(finished / "cache.zarr", Path(scratch) / "cache"))
-        (tmp_path / ".writing-1-edges.csv").write_text("left by a killed run")
+        leftovers = [folder / ".writing-1-edges.csv" for folder in (tmp_path, tmp_path / "cache.zarr")]
+        leftovers.append(next(tmp_path.glob("cache.zarr/select-*")) / "c.f00d.partial")
+        for leftover in leftovers:
+            leftover.write_text("left by a killed run")
         screen(small_file, tmp_path)
+        assert not any(leftover.exists() for leftover in leftovers)
     assert tables(tmp_path) == tables(finished)
     assert sorted(os.listdir(tmp_path)) == sorted(os.listdir(finished))
 
@@ -184,3 +188,43 @@ print(len(find_matrices(pathlib.Path(sys.argv[1])).matrices))
 """
     assert python(script, faults.folder, env=faults.environment(rate=0.3)) == "20\n"
     assert {"stat", "list"} <= {fault.operation for fault in faults.injected()}
+
+
+def test_scattered_errors_do_not_add_up_over_the_files_of_a_cache(faults):
+    """Each call that fails works the next time, so no step may need more than a few tries, however many files."""
+    kept, older = faults.folder / "cache.zarr/plan-new", faults.folder / "cache.zarr/plan-old"
+    for node in kept, older:
+        for array in range(40):
+            (node / f"array{array}").mkdir(parents=True)
+            (node / f"array{array}/c.0").touch()
+            (node / f"array{array}/c.0.f00d.partial").touch()
+    elsewhere = faults.folder / "elsewhere"
+    elsewhere.mkdir()
+    (elsewhere / "c.0").touch()
+    (older / "link").symlink_to(elsewhere)
+    script = """
+import pathlib, sys
+from wellspec._storage import retry, store
+retry.PAUSES_SECONDS = (0, 0)
+cache = store.Store(pathlib.Path(sys.argv[1]))
+cache.keep_only(cache.path / "plan-new")
+cache.remove_partial_files()
+"""
+    python(script, faults.folder, env=faults.environment(rate=0.3))
+    assert not older.exists()
+    assert [file.name for file in kept.glob("*/*")] == ["c.0"] * 40
+    assert (elsewhere / "c.0").exists()
+    assert {"list", "remove"} <= {fault.operation for fault in faults.injected()}
+
+
+def test_scattered_errors_do_not_add_up_over_the_pieces_of_an_input(tmp_path):
+    values = np.arange(80.0).reshape(40, 2)
+
+    class FailsAfterEachPiece:
+        def pieces(self, bounds):
+            yield values[slice(*bounds[0])]
+            raise OSError(errno.ESTALE, "Stale file handle")
+
+    matrix = Matrix(tmp_path / "matrix-1", values.shape, 0, 2, (2, 2))
+    read_stage._copy_pieces(FailsAfterEachPiece(), matrix, matrix.missing())
+    np.testing.assert_array_equal(matrix.read((0, 40), (0, 2)), values)
