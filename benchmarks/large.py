@@ -11,20 +11,17 @@ import h5py
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import forecast_of, measured_run, scratch_folder, show_forecast, show_run, simulated_file
-from wellspec._stages.null_check import null_test_count
+from benchmarks.measure import measured_run, scratch_folder, show_forecast, show_run, simulated_file
 
 WORKERS = 2
-SAMPLED_GENES, SAMPLED_TARGETS = 400, 60
 GENOME_WIDE_PERTURBATIONS = 10_000
 DISK_BYTES_A_SECOND = 1e9
 
 
-def show_scaling(run, scale_by_stage=None):
+def show_scaling(run):
     """The speed-up flattens where the workers' shares take no longer than what they cannot share."""
-    scales = {name: (scale_by_stage or {}).get(name, 1) for name in run.stages}
-    work = sum(stage.worker_seconds * scales[name] for name, stage in run.stages.items())
-    read = sum(stage.workers_read * scales[name] for name, stage in run.stages.items())
+    work = run.total("worker_seconds")
+    read = run.total("workers_read")
     driver = run.total("driver_seconds")
     print(
         f"The workers use {work / 60:.0f} processor minutes and read {read / 1e9:.0f} GB; the driver uses "
@@ -58,31 +55,14 @@ def essential(folder):
     print(f"Every perturbation against every gene: {ours:.0f} s, illico {theirs:.0f} s, {ours / theirs:.2f} times")
 
 
-def sample_of_genes(path):
-    """Genes with as many true edges each as the whole file's have."""
-    cells = anndata.read_h5ad(path, backed="r")
-    generator = np.random.default_rng(0)
-    edges = generator.permutation(np.transpose(cells.varp["true_edges"].nonzero()))
-    in_edges = edges[: round(len(edges) * SAMPLED_GENES / cells.n_vars)].ravel()
-    genes = list(dict.fromkeys([*in_edges, *generator.permutation(cells.n_vars)]))
-    return cells.var_names[genes[:SAMPLED_GENES]]
-
-
 def genome_wide(folder):
-    """Every gene is read, adjusted and correlated. The stages that go gene by gene run on a sample."""
+    """As many genes, controls and batches as the genome-wide file has, but few perturbed cells."""
     sizes = {"genes": 8248, "controls": 75_328, "knockdowns": 1000, "cells_per_knockdown": 20, "batches": 267}
     data = simulated_file(folder / "genome-wide.h5ad", **sizes)
-    genes = sample_of_genes(data)
-    targets = np.random.default_rng(0).choice(genes, SAMPLED_TARGETS, replace=False)
-    options = "--genes", ",".join(genes), "--targets", ",".join(targets)
-    run = measured_run(data, folder, "--workers", WORKERS, *options)
-    show_run(f"The genome-wide shape, with {SAMPLED_GENES} genes and {SAMPLED_TARGETS} targets", run)
-    show_forecast(data, run, *options)
-    scales = dict.fromkeys(["preprocess", "blankets", "effects"], sizes["genes"] / SAMPLED_GENES)
-    scales |= dict.fromkeys(["select", "validate", "predict"], sizes["genes"] / SAMPLED_TARGETS)
-    scales["null check"] = null_test_count(sizes["genes"]) / run.summary["null_check"]["tests"]
-    print(f"For all genes `inspect` gives {forecast_of(data).processor_seconds / 60:.0f} minutes. Extrapolated:")
-    show_scaling(run, scales)
+    run = measured_run(data, folder, "--workers", WORKERS)
+    show_run("The genome-wide controls", run)
+    show_scaling(run)
+    show_forecast(data, run)
 
 
 def spread_labels(path):
