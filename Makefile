@@ -3,7 +3,7 @@ PYTHON ?= python3
 BENCH_PYTHON ?= python3.12
 BIN := .venv/bin
 
-.PHONY: demo test lint bench bench-large calibration reference docs
+.PHONY: demo test bytecode lint bench bench-large calibration reference docs
 
 $(BIN)/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
@@ -21,6 +21,10 @@ demo: $(BIN)/.installed
 # A third process uses the time in which the tests of clusters only wait. BLAS threads would only spin.
 test: $(BIN)/.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
+
+# Imports what the tests import, so that their three processes do not each compile it.
+bytecode: $(BIN)/.installed
+	$(BIN)/pytest --collect-only --quiet >/dev/null || true
 
 lint: $(BIN)/.installed
 	$(BIN)/ruff check .

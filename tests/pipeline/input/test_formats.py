@@ -117,11 +117,17 @@ FORMS = {
 } | {f.__name__: f for f in (in_zarr, in_a_layer, h5mu, cell_ranger_folder, cell_ranger_h5, table, spreadsheet)}
 
 
+#: One target is enough, since every value still goes into the blankets and the effects.
+SAME_FOR_ALL_FORMS = {"batch_key": "none", "depth_key": "none", "targets": "G1"}
+
+
 @pytest.fixture(scope="module")
 def expected(small_file, screen, tmp_path_factory):
     out = tmp_path_factory.mktemp("expected")
-    assert len(screen(small_file, out, batch_key="none", depth_key="none").edges)
-    return tables(out)
+    result = screen(small_file, out, **SAME_FOR_ALL_FORMS)
+    assert len(result.edges)
+    assert result.effects.shape == (8, 8)
+    return tables(out), result.effects.to_df()
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -129,8 +135,10 @@ def test_every_form_of_the_same_data_gives_the_same_bytes(form, small, screen, e
     monkeypatch.setattr("wellspec._stages.read._PIECE_VALUES", 2500)
     monkeypatch.setattr("wellspec._stages.read.tile_width", lambda cells: 3)
     data, options = FORMS[form](small, tmp_path)
-    screen(data, tmp_path / "out", batch_key="none", depth_key="none", **options)
-    assert tables(tmp_path / "out") == expected
+    result = screen(data, tmp_path / "out", **SAME_FOR_ALL_FORMS, **options)
+    expected_tables, expected_effects = expected
+    assert tables(tmp_path / "out") == expected_tables
+    assert result.effects.to_df().equals(expected_effects)
 
 
 READ_EACH = """
