@@ -1,6 +1,7 @@
 """Score tests that a gene's noise has one law, whatever its predictors' hidden rates."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
@@ -92,15 +93,23 @@ class ModelTests:
         return np.linalg.inv(scores.T @ scores + self.fit.prior_precision)
 
 
+@dataclass(frozen=True)
+class Direction:
+    """A pair's model one way round: each cell's log likelihood, and whether the fits converged."""
+
+    log_likelihoods: Array
+    converged: bool
+
+
 class CountModels:
-    """Models of any of a few genes on any of the others, each fitted once."""
+    """Models of any of a few genes on any of the others."""
 
     def __init__(self, genes: Sequence[CountedGene], known: Array, given: Array, seed: int) -> None:
         self._genes, self._known, self._given, self._seed = genes, known, given.astype(np.float32), seed
         self._cells = len(known)
         self._alone: dict[int, RateFit] = {}
-        self._drawn: dict[tuple[int, ...], tuple[Nodes, bool]] = {}
-        self._models: dict[tuple[int, ...], ModelTests] = {}
+        self._drawn: dict[int, tuple[Nodes, bool]] = {}
+        self._directions: dict[tuple[int, int], Direction] = {}
 
     def alone(self, gene: int) -> RateFit:
         """The gene's model with no predictor."""
@@ -147,6 +156,11 @@ class CountModels:
         as_given = tuple(nodes.predictors[order.index(gene)] for gene in predictors)
         return Nodes(nodes.weights, as_given), converged
 
+    def _nodes_of_one(self, gene: int) -> tuple[Nodes, bool]:
+        if gene not in self._drawn:
+            self._drawn[gene] = self._nodes([gene])
+        return self._drawn[gene]
+
     def _known_terms(self, nodes: Nodes) -> Array:
         """Predictors may interact with each other, which coarse terms in their expected rates allow for."""
         lines = [sum_over_nodes(nodes.weights, each.places, each.basis)[:, 0] for each in nodes.predictors]
@@ -155,23 +169,31 @@ class CountModels:
         return terms - terms.mean(axis=0)
 
     def model(self, target: int, predictors: Sequence[int]) -> ModelTests:
-        """The tests of the target on those predictors."""
-        key = (target, *predictors)
-        if key not in self._models:
-            if tuple(predictors) not in self._drawn:
-                self._drawn[tuple(predictors)] = self._nodes(predictors)
-            nodes, converged = self._drawn[tuple(predictors)]
-            fit = RateFit(self._genes[target], self._known_terms(nodes), nodes)
-            counting_share = 1 - min(self._genes[gene].reliability for gene in predictors)
-            counting_error = _COUNTING_ERROR if len(predictors) == 1 else _JOINT_COUNTING_ERROR
-            tolerance = _MODEL_ERROR + counting_error * counting_share**2
-            self._models[key] = ModelTests(fit, self._given, converged, tolerance)
-        return self._models[key]
+        """The tests of the target on those predictors. It takes a kilobyte a cell or more, so it is not kept here."""
+        if len(predictors) == 1:
+            nodes, converged = self._nodes_of_one(predictors[0])
+        else:
+            nodes, converged = self._nodes(predictors)
+        fit = RateFit(self._genes[target], self._known_terms(nodes), nodes)
+        counting_share = 1 - min(self._genes[gene].reliability for gene in predictors)
+        counting_error = _COUNTING_ERROR if len(predictors) == 1 else _JOINT_COUNTING_ERROR
+        tolerance = _MODEL_ERROR + counting_error * counting_share**2
+        model = ModelTests(fit, self._given, converged, tolerance)
+        if len(predictors) == 1:
+            log_likelihoods = self.alone(predictors[0]).log_likelihoods + fit.log_likelihoods
+            self._directions[predictors[0], target] = Direction(log_likelihoods, model.converged)
+        return model
+
+    def direction(self, cause: int, effect: int) -> Direction:
+        """The pair's joint likelihood this way round."""
+        if (cause, effect) not in self._directions:
+            self.model(effect, [cause])
+        return self._directions[cause, effect]
 
     def _log_likelihood_ratios(self, cause: int, effect: int) -> Array:
         """For each cell: of the pair's joint likelihood this way round, against the other."""
-        forward = self.alone(cause).log_likelihoods + self.model(effect, [cause]).fit.log_likelihoods
-        reverse = self.alone(effect).log_likelihoods + self.model(cause, [effect]).fit.log_likelihoods
+        forward = self.direction(cause, effect).log_likelihoods
+        reverse = self.direction(effect, cause).log_likelihoods
         return (forward - reverse).astype(np.float64)
 
     def preference(self, cause: int, effect: int) -> float:

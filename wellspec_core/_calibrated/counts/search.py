@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from wellspec_core._calibrated.association import explained_by_others
-from wellspec_core._calibrated.counts.score_tests import CountModels
+from wellspec_core._calibrated.counts.score_tests import CountModels, ModelTests
 from wellspec_core._calibrated.evidence import EdgeTests
 from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, HalfSamples, Outcome
 from wellspec_core._method import FitOptions
@@ -24,22 +24,34 @@ class _Search:
     def __init__(self, models: CountModels, target: int, halves: HalfSamples) -> None:
         self._models, self._target, self._halves = models, target, halves
         self.limits: dict[int, Reason] = {}
+        self._latest: dict[tuple[int, ...], ModelTests] = {}
+        self._strength_alone: dict[int, float] = {}
+
+    def _forward(self, model: list[int]) -> ModelTests:
+        """The target on those predictors. Only the latest is kept, so that memory does not grow with their number."""
+        if tuple(model) not in self._latest:
+            self._latest.clear()
+            self._latest[tuple(model)] = self._models.model(self._target, model)
+        return self._latest[tuple(model)]
 
     def in_model(self, predictor: int, model: list[int], subsets_tried: int) -> EdgeTests:
         """The predictor's tests in both directions."""
         others = [gene for gene in model if gene != predictor]
-        forward = self._models.model(self._target, model)
-        reverse = self._models.model(predictor, [*others, self._target])
-        if not (forward.converged and reverse.converged):
-            self.limits[predictor] = Reason(ReasonCode.NOT_CONVERGED)
+        forward = self._forward(model)
         own = forward.test([model.index(predictor)])
         if others:
+            reverse = self._models.model(predictor, [*others, self._target])
+            reverse_converged = reverse.converged
             preference = None
             reverse_log_p = reverse.test([len(others)]).log_p()
         else:
+            self._strength_alone[predictor] = forward.strength(0)
             # Were the reversed model true, this one could not fit better. That finds far more than its own tests do.
+            reverse_converged = self._models.direction(self._target, predictor).converged
             preference = self._models.preference(predictor, self._target)
             reverse_log_p = float(log_ndtr(-preference))
+        if not (forward.converged and reverse_converged):
+            self.limits[predictor] = Reason(ReasonCode.NOT_CONVERGED)
         return EdgeTests(
             model=sorted(model),
             model_log_p=self.global_log_p(model),
@@ -51,13 +63,13 @@ class _Search:
         )
 
     def global_log_p(self, model: list[int]) -> float:
-        return self._models.model(self._target, model).test(range(len(model))).log_p()
+        return self._forward(model).test(range(len(model))).log_p()
 
     def is_explained(self, predictor: int, model: list[int]) -> bool:
-        """Do the model's other predictors account for this one?"""
-        together = self._models.model(self._target, model)
+        """Do the model's other predictors account for this one? Each must have been tested alone."""
+        together = self._forward(model)
         strengths_together = np.array([together.strength(position) for position in range(len(model))])
-        strengths_alone = np.array([self._models.model(self._target, [gene]).strength(0) for gene in model])
+        strengths_alone = np.array([self._strength_alone[gene] for gene in model])
         return bool(explained_by_others(strengths_together, strengths_alone)[model.index(predictor)])
 
 
@@ -74,6 +86,7 @@ def judge_counts(models: CountModels, target: int, predictors: list[int], cells:
 
     alone = {predictor: search.in_model(predictor, [predictor], 1) for predictor in predictors}
     strongest = predictors[:_MOST_IN_A_MODEL]
+    global_log_p = search.global_log_p(strongest)
     for predictor in predictors:
         model = strongest if predictor in strongest else [*strongest[:-1], predictor]
         if len(model) > 1 and search.is_explained(predictor, model):
@@ -90,7 +103,7 @@ def judge_counts(models: CountModels, target: int, predictors: list[int], cells:
             tests[gene] = (
                 search.in_model(gene, parents, 2) if passes_together else replace(alone[gene], subsets_tried=2)
             )
-    return Outcome(search.global_log_p(strongest), tests, search.limits)
+    return Outcome(global_log_p, tests, search.limits)
 
 
 def with_second_opinions(
