@@ -1,10 +1,12 @@
+import weakref
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import wellspec_core as core
 from wellspec_core._calibrated.counts import noise, rate_model
-from wellspec_core._calibrated.counts.score_tests import CountModels
+from wellspec_core._calibrated.counts.score_tests import CountModels, ModelTests
 
 CELLS = 6000
 
@@ -156,3 +158,21 @@ def test_true_edges_are_seldom_rejected_just_past_the_hand_over():
         counts, options = pair(seed, (70, 70), shape=threshold if seed % 2 else curve, cells=4000)
         rejected += core.assess(*counts.T, search=True, **options).verdicts[0] == "not_well_specified"
     assert rejected <= 2
+
+
+def test_a_gene_with_many_predictors_holds_few_models_at_once(monkeypatch):
+    alive, counts_alive = weakref.WeakSet(), []
+
+    class Watched(ModelTests):
+        def __init__(self, *arguments):
+            super().__init__(*arguments)
+            alive.add(self)
+            counts_alive.append(len(alive))
+
+    monkeypatch.setattr("wellspec_core._calibrated.counts.score_tests.ModelTests", Watched)
+    generator = np.random.default_rng(0)
+    causes = generator.normal(size=(5, 2000))
+    counts, options = counted(generator, [20] * 6, *causes, causes.sum(axis=0) + generator.normal(size=2000))
+    core.assess(counts[:, :-1], counts[:, -1], search=True, **options)
+    assert len(counts_alive) > 10
+    assert max(counts_alive) <= 3  # A forward model, its reverse, and a pair that orders that one's predictors.
