@@ -9,9 +9,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
+import llvmlite
 import numba
 from numba.core.caching import FunctionCache, IndexDataCacheFile
 from numba.extending import intrinsic
+
+from wellspec_core._source_stamp import source_stamp
 
 # Reordered sums and fused multiply-adds let loops vectorise. Kernels that decide ties must not use them.
 _APPROXIMATE = {"reassoc", "contract", "nsz", "nnan", "ninf", "arcp"}
@@ -26,14 +29,21 @@ class _KernelCache(FunctionCache):
 
     Numba numbers a kernel's variants in one index, with no lock. Two processes that compile at once both take
     number 1, and the index of one can end up naming the machine code of the other. Here no variants share a file.
+
+    Numba also looks only at the kernel's own file, though the machine code holds all that the kernel calls.
     """
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        # Taken on import, so that it describes the code in this process even after the files have been replaced.
+        self._source_stamp = source_stamp(function.__module__)
+
     def _turn_to(self, signature: Any, codegen: Any) -> None:
-        source_stamp = self._impl.locator.get_source_stamp()
         processor = codegen.magic_tuple()
-        variant = repr((str(signature), processor, source_stamp, numba.__version__))
+        variant = repr((str(signature), processor, self._source_stamp, numba.__version__, llvmlite.__version__))
         tag = hashlib.sha256(variant.encode()).hexdigest()[:_TAG_LENGTH]
-        self._cache_file = IndexDataCacheFile(self.cache_path, f"{self._impl.filename_base}-{tag}", source_stamp)
+        name = f"{self._impl.filename_base}-{tag}"
+        self._cache_file = IndexDataCacheFile(self.cache_path, name, self._source_stamp)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         try:

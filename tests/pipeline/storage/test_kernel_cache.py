@@ -10,6 +10,8 @@ import pytest
 
 from faults import Faults
 
+pytestmark = pytest.mark.slow
+
 # The constant is frozen into the machine code, so the answer shows whose code was loaded.
 KERNEL = """
 import sys
@@ -48,3 +50,17 @@ def test_a_full_quota_costs_only_the_cache(run_kernel, tmp_path):
     environment = faults.environment(rate=1, operations=["write"], errno=errno.EDQUOT, lasting=True)
     assert run_kernel(1, faults.folder, environment) == ["1", "0"]
     assert faults.injected()
+
+
+def test_a_change_to_a_file_that_a_kernel_calls_is_compiled_anew(tmp_path):
+    (tmp_path / "kernel.py").write_text(
+        "from wellspec_core._jit import exact_kernel\nfrom middle import helper\n"
+        "@exact_kernel\ndef answer():\n    return helper()\nprint(answer(), sum(answer.stats.cache_hits.values()))"
+    )
+    (tmp_path / "middle.py").write_text("from deepest import helper")
+    outputs = []
+    for value in 1, 1, 22:
+        helper = f"from wellspec_core._jit import inlined\n@inlined\ndef helper():\n    return {value}"
+        (tmp_path / "deepest.py").write_text(helper)
+        outputs.append(subprocess.check_output([sys.executable, tmp_path / "kernel.py"], text=True))
+    assert outputs == ["1 0\n", "1 1\n", "22 0\n"]
