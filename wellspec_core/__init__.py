@@ -1,4 +1,8 @@
-"""The statistics of wellspec, on NumPy arrays."""
+"""The statistics of wellspec, on NumPy arrays.
+
+docs/api.md lists the names that a scientist would call. The others here were released for the pipeline's sake and keep
+working, but get no company: the pipeline takes its parts from `wellspec_core.unstable`.
+"""
 
 from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor
 from wellspec_core._assess import METHODS, assess

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from wellspec._simulation.simulator import simulate
     from wellspec.errors import InputError, RunError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = ["InputError", "Result", "RunError", "evaluate", "load", "pl", "screen", "simulate"]
 
 # Imported on first use, so that the command line answers at once.

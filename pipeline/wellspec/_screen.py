@@ -21,6 +21,7 @@ from wellspec._results.publish import output_names, publish
 from wellspec._results.result import Result, assemble
 from wellspec._results.summary import RunFacts
 from wellspec._stages.blankets import find_blankets
+from wellspec._stages.compared import compared_cells
 from wellspec._stages.context import Context, check_regressor
 from wellspec._stages.correlations import correlate
 from wellspec._stages.effects import measure_effects
@@ -58,14 +59,15 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     raw = read(context, experiment)
     prepared = preprocess(context, experiment, raw, strong)
     correlations = correlate(context, raw, prepared)
-    programs = find_programs(context, correlations)
+    programs = find_programs(context, raw, prepared, correlations)
     controls = Controls(prepared.stored, correlations.profiles, correlations.products, programs.shared)
     network = find_blankets(context, prepared, controls)
     verdicts = select(context, experiment, prepared, controls, network)
     checks = validate(context, prepared, controls, network, verdicts)
-    effects = measure_effects(context, experiment, raw, prepared, correlations.products, network)
+    compared = compared_cells(experiment, prepared)
+    effects = measure_effects(context, experiment, raw, prepared, compared, correlations.products, network)
     predictions = predict(context, prepared, network, verdicts, effects)
-    activities = score_cells(context, experiment, raw, prepared, correlations, programs)
+    activities = score_cells(context, raw, prepared, compared, correlations, programs)
     null_check = check_null(context, controls, verdicts)
     _, reliabilities = correlations.profiles.spreads_and_reliabilities()
     return Findings(

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,24 @@ if TYPE_CHECKING:  # XGBoost is slow to import, and the default method does with
 _MOST_ROUNDS = 500  # a backstop: early stopping normally comes long before
 _PATIENCE = 3  # rounds without a better held-out error before boosting stops
 _LEARNING_RATE = 0.3  # XGBoost's default
+
+
+class MissingOpenMP(ImportError):
+    """XGBoost is installed, but the system's library for threads is not."""
+
+
+def load_xgboost() -> Any:
+    """The module. On a Mac its wheel needs a library that pip cannot install, and says so in half a page."""
+    try:
+        import xgboost
+    except (OSError, ValueError) as error:  # XGBoost's own error is a ValueError.
+        if "libomp" not in str(error) and "OpenMP" not in str(error):
+            raise
+        raise MissingOpenMP(
+            "XGBoost cannot start without the OpenMP library; install that with `brew install libomp` on a Mac, or as "
+            "libgomp on Linux, and run again."
+        ) from None
+    return xgboost
 
 
 class _Standardiser:
@@ -51,7 +69,7 @@ class BoostedTrees(Regressor):
 
     def _start(self, x: Array, y: Array, *held_out: "xgboost.DMatrix") -> tuple["xgboost.Booster", "xgboost.DMatrix"]:
         """A booster with no trees yet, and its training matrix."""
-        import xgboost
+        xgboost = load_xgboost()
 
         train = xgboost.QuantileDMatrix(x, y, nthread=1)
         settings = {
@@ -66,7 +84,7 @@ class BoostedTrees(Regressor):
 
     def _boost_in_step(self, x: Array, y: Array, halves: Sequence[Array]) -> tuple[Array, int]:
         """Held-out predictions at the round with the least mean held-out RMSE, and that number of rounds."""
-        import xgboost
+        xgboost = load_xgboost()
 
         folds = []
         for train_rows, test_rows in (halves, halves[::-1]):

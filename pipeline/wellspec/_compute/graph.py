@@ -19,7 +19,15 @@ from wellspec._compute.cluster import Workers, check_computing
 from wellspec._compute.deaths import DeathToll, cause_of_death
 from wellspec._compute.failure_log import failure_log_path, write_failure_log
 from wellspec._compute.progress import Progress
-from wellspec._compute.tasks import Failure, Failures, Outcome, Task, compute_pieces, compute_records, run_on_worker
+from wellspec._compute.tasks import (
+    Failures,
+    ItemFailure,
+    Task,
+    TaskOutcome,
+    compute_pieces,
+    compute_records,
+    run_on_worker,
+)
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import Folder, claim
 from wellspec._storage.nodes import DamagedCache, Matrix, Records
@@ -202,7 +210,7 @@ class Runner:
             except KilledWorker as death:
                 cause = self._cause_of_death(death.last_worker.address)
                 toll.task_lost(batch, cause, self._workers.most_at_once)
-                failures |= dict.fromkeys(batch, Failure(cause, worker_died=True))
+                failures |= dict.fromkeys(batch, ItemFailure(cause, worker_died=True))
             else:
                 if outcome.fatal_error is not None:
                     raise outcome.fatal_error
@@ -215,7 +223,7 @@ class Runner:
             future.release()
         return failures
 
-    def _outcome_of(self, future: Future) -> Outcome:
+    def _outcome_of(self, future: Future) -> TaskOutcome:
         if future.status == "cancelled":
             raise RunError(_SCHEDULER_GONE)
         try:

@@ -12,12 +12,13 @@ from threadpoolctl import ThreadpoolController
 from wellspec._compute.worker_check import Requirements, check_memory, check_worker
 from wellspec._storage.nodes import DamagedCache, Records
 from wellspec.errors import InputError, RunError, one_line
+from wellspec_core.unstable import MissingOpenMP
 
 _Record = TypeVar("_Record")
 
 
 @dataclass(frozen=True)
-class Failure:
+class ItemFailure:
     """Why one item was not computed."""
 
     reason: str
@@ -25,12 +26,12 @@ class Failure:
     traceback: str | None = None
 
 
-Failures = dict[int, Failure]
+Failures = dict[int, ItemFailure]
 Task = Callable[[list[int]], Failures]
 
 
 @dataclass(frozen=True)
-class Outcome:
+class TaskOutcome:
     """What a worker says of a batch: the items that failed, or the error that ends the stage."""
 
     failures: Failures
@@ -46,8 +47,10 @@ def compute_records(records: Records[_Record], compute: Callable[[int], _Record]
             record_by_item[item] = compute(item)
         except (DamagedCache, InputError, OSError):
             raise  # These are faults of the run, not of the item.
+        except MissingOpenMP as error:
+            raise RunError(str(error)) from None
         except Exception as error:
-            failures[item] = Failure(one_line(error), traceback=traceback.format_exc())
+            failures[item] = ItemFailure(one_line(error), traceback=traceback.format_exc())
     records.write(record_by_item)
     return failures
 
@@ -64,7 +67,7 @@ def _thread_pools(_module_count: int) -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def run_on_worker(task: Task, items: list[int], requirements: Requirements) -> Outcome:
+def run_on_worker(task: Task, items: list[int], requirements: Requirements) -> TaskOutcome:
     """Run a task. Expected errors are returned, not raised, so that the worker logs no traceback for them."""
     try:
         # Checked for every task, since workers may join at any time.
@@ -72,9 +75,9 @@ def run_on_worker(task: Task, items: list[int], requirements: Requirements) -> O
         check_memory(requirements)
         # One thread, on a user's own workers too: it avoids oversubscription and keeps sums in one order.
         with _thread_pools(len(sys.modules)).limit(limits=1):
-            return Outcome(failures=task(items))
+            return TaskOutcome(failures=task(items))
     except (DamagedCache, InputError, RunError, OSError) as error:
-        return Outcome(failures={}, fatal_error=error)
+        return TaskOutcome(failures={}, fatal_error=error)
     except MemoryError as error:
-        failure = Failure(one_line(error), traceback=traceback.format_exc())
-        return Outcome(failures=dict.fromkeys(items, failure))
+        failure = ItemFailure(one_line(error), traceback=traceback.format_exc())
+        return TaskOutcome(failures=dict.fromkeys(items, failure))

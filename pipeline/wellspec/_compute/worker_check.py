@@ -32,7 +32,7 @@ def _modules_in(folder: Path) -> list[Path]:
 
 
 def _code_version() -> str:
-    """The version number, which stays the same between releases, and a hash of the code, which does not."""
+    """The version number, which stays the same from one commit to the next, and a hash of the code, which does not."""
     digest = hashlib.sha256()
     for package in _PACKAGES:
         specification = find_spec(package)

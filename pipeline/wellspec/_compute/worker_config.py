@@ -6,6 +6,7 @@ THREAD_LIMITS = {
     "MKL_NUM_THREADS": 1,
     "OPENBLAS_NUM_THREADS": 1,
     "NUMBA_NUM_THREADS": 1,
+    "VECLIB_MAXIMUM_THREADS": 1,  # Apple's Accelerate, which NumPy uses on a Mac
 }
 
 # Dask's default makes glibc hand back every freed array at once, and faulting them in again takes a third of a run.

@@ -11,7 +11,7 @@ from wellspec._config.settings import Settings
 from wellspec._input.column_names import DEPTH_COLUMNS, columns_spelt, find_column
 from wellspec._input.sample import CellSample
 from wellspec._input.source import Decision
-from wellspec_core import LEAST_ROWS, Array
+from wellspec_core.unstable import LEAST_ROWS, Array
 
 #: With fewer genes than this, their sum is not a fair measure of a cell's depth.
 SMALL_PANEL = 200

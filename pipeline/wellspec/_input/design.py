@@ -16,7 +16,7 @@ from wellspec._input.column_names import (
 from wellspec._input.labels import CONTROL, UNMEASURED
 from wellspec._input.source import Decision
 from wellspec.errors import InputError, listing
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 # A column with more levels, or fewer cells to a level, names something finer than batches.
 _MOST_BATCHES = 1000

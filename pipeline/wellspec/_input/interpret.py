@@ -18,7 +18,7 @@ from wellspec._input.sample import CellSample, Sampler
 from wellspec._input.source import Decision, Source, Values
 from wellspec._input.subset import choose_subset
 from wellspec.errors import InputError, listing, suggestion
-from wellspec_core import LEAST_ROWS, Array
+from wellspec_core.unstable import LEAST_ROWS, Array
 
 # Well above a genome-wide screen, so that a mistaken input is refused before it fills the disk.
 MOST_CELLS = 5_000_000

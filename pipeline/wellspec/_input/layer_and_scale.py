@@ -10,7 +10,7 @@ from wellspec._input.depth import SMALL_PANEL, Candidate, rank_correlation
 from wellspec._input.sample import Sampler
 from wellspec._input.source import Decision, Source, Values
 from wellspec.errors import InputError, listing
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 #: Names that single out a layer of counts from others, such as spliced and unspliced.
 _COUNT_LAYERS = ("counts", "raw_counts", "count", "umi", "umis", "umi_counts")

@@ -9,7 +9,7 @@ from wellspec._input.depth import as_numbers, is_depth
 from wellspec._input.design import MOST_LEVELS, level_codes
 from wellspec._input.interpret import Experiment
 from wellspec.errors import InputError
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 _CONTROLS_PER_STRATUM = 40  # enough to rank a perturbed cell among
 _MOST_DEPTH_BINS = 25

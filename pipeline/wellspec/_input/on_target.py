@@ -8,7 +8,7 @@ import scipy
 from wellspec._input.depth import as_numbers, is_depth
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL
-from wellspec_core import KNOCKDOWN_LEVEL, LEAST_PERTURBED_CELLS, LEAST_ROWS, Array, two_sided_p
+from wellspec_core.unstable import KNOCKDOWN_LEVEL, LEAST_PERTURBED_CELLS, LEAST_ROWS, Array, two_sided_p
 
 #: Of all the perturbations together. Knockdown is the rule, so activation needs evidence beyond doubt.
 _LEAST_POOLED_SCORE = 4

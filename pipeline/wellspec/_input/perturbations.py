@@ -8,7 +8,7 @@ import pandas as pd
 from wellspec._input.column_names import GUIDE_COLUMNS, column_key
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import UNMEASURED, UNNAMED_CONTROL
-from wellspec_core import LEAST_PERTURBED_CELLS, Array, random_stream
+from wellspec_core.unstable import LEAST_PERTURBED_CELLS, Array, random_stream
 
 _MOST_SHAMS = 100
 _LEAST_SHAMS = 10  # random shams are small enough that there are this many

@@ -9,7 +9,7 @@ from wellspec._input.depth import as_numbers, is_depth
 from wellspec._input.design import groups_controls, level_codes
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL
-from wellspec_core import Array, log_scale
+from wellspec_core.unstable import Array, log_scale
 
 #: With fewer controls in the sample, its perturbed cells are used too, since they are of the same populations.
 _LEAST_SAMPLED_CONTROLS = 100

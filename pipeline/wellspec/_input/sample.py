@@ -6,7 +6,7 @@ import numpy as np
 
 from wellspec._input.formats.detect import reading
 from wellspec._input.source import BY_GENE, Values
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 #: 64 MB of float32, which is the whole of a small input and about a thousand cells of the widest.
 _MOST_VALUES = 2**24

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 #: The values of `Values.axis`.
 BY_CELL, BY_GENE = 0, 1

@@ -10,7 +10,7 @@ from wellspec._input.column_names import find_column
 from wellspec._input.labels.readings import as_text
 from wellspec._input.source import Decision
 from wellspec.errors import InputError, listing, suggestion
-from wellspec_core import LEAST_ROWS, Array
+from wellspec_core.unstable import LEAST_ROWS, Array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from wellspec._input.source import Decision
 from wellspec._storage.contents.cells import Cells, Plan, StoredCells, once_per_worker
 from wellspec._storage.contents.profiles import Products, Profiles, ProgramSet
 from wellspec._storage.nodes import Shared
-from wellspec_core import Array, Blanket, FitOptions, Method, Programs, Sample, as_noise_model, as_regressor
+from wellspec_core.unstable import Array, Blanket, FitOptions, Method, Programs, Sample, as_noise_model, as_regressor
 
 
 @dataclass(frozen=True)

@@ -13,25 +13,21 @@ from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
 from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod
 from wellspec._storage.contents.cells import STAGE_SLOT, Cells, Plan, once_per_worker
-from wellspec_core import (
+from wellspec_core import Covariates, cells_needed, reliability_of
+from wellspec_core.unstable import (
     LEAST_CELLS,
     METHODS,
     Array,
     Blanket,
-    Covariates,
     Expression,
     Programs,
     Sample,
     StepwiseSearch,
     adjusted_expression,
-    cells_needed,
     log_scale,
-    reliability_of,
 )
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
-#: Raise it when a change alters this method's results, so that older ones are not served.
-_REVISION = 5
 _PROFILES_HELD = 400  # by a worker: the genes that follow a program most closely are candidates for many targets
 _LEAST_NULL_GENES = 4  # a target and three predictors
 
@@ -93,7 +89,7 @@ class Calibrated(ScreenMethod):
         return [plan.continuous, plan.categorical]
 
     def key_parts(self, controls: Controls) -> list[object]:
-        return [_REVISION, controls.programs.path.name]
+        return [controls.programs.path.name]
 
     def blanket(self, controls: Controls, settings: Settings, seed: int, target: int) -> Blanket:
         search = once_per_worker(STAGE_SLOT, (controls, seed), lambda: _BlanketSearch(controls, seed))

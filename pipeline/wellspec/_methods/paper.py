@@ -10,7 +10,7 @@ from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
 from wellspec._methods.base import Comparison, Controls, Cost, ScreenMethod, uses_shortlist
 from wellspec._storage.contents.cells import STAGE_SLOT, Cells, Plan, StoredCells, once_per_worker
-from wellspec_core import METHODS, Array, Blanket, Candidates, Programs, Sample, Shortlister
+from wellspec_core.unstable import METHODS, Array, Blanket, Candidates, Programs, Sample, Shortlister
 
 # FOCI holds each value, its scaled copy, its order and its neighbour. With a shortlist it holds the value alone.
 _BYTES_PER_VALUE, _BYTES_PER_SHORTLISTED_VALUE = 16, 4

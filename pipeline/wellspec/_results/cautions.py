@@ -17,7 +17,7 @@ from wellspec._stages.participants import Counts, UsableCells
 from wellspec._stages.scans import GeneScan
 from wellspec._storage.contents.cells import Plan
 from wellspec.errors import listing
-from wellspec_core import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, ValueScale, two_sided_p
+from wellspec_core.unstable import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, ValueScale, two_sided_p
 
 # Knockouts and rare genes often show nothing in their own RNA, but hardly four in five of them.
 _LEAST_SHARE_MOVED = 0.2

@@ -8,6 +8,7 @@ from textwrap import fill
 import pandas as pd
 
 from wellspec._input.edge_list import as_edges, read_edge_file
+from wellspec._results.moves import blocks_of
 from wellspec._results.result import Result
 from wellspec._results.scorecard import Scorecard, Scorer, scorecard_table
 from wellspec._results.tables.csv_files import without_guard
@@ -86,7 +87,7 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
     is_tested = usable["predictor"].isin(result.effects.obs_names) & usable["target"].isin(result.effects.var_names)
     excluded = usable[is_tested].head(int(_MOST_EXCLUDED * result.effects.X.size))
     return Evaluation(
-        **Scorer(result.effects, usable, excluded).scorecard(),
+        **Scorer(result.effects, usable, excluded, blocks_of(result.effects)).scorecard(),
         unknown_genes=unknown,
         edges_with_unknown_genes=int((~is_known).sum()),
         repeated_or_self_edges=int(is_known.sum()) - len(usable),

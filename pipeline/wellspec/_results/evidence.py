@@ -8,7 +8,8 @@ import pandas as pd
 
 from wellspec._results.findings import Findings
 from wellspec._results.scorecard import in_order_of_merit
-from wellspec_core import (
+from wellspec_core import cells_needed
+from wellspec_core.unstable import (
     CONFIRMED,
     CONTRADICTED,
     NOT_WELL_SPECIFIED,
@@ -16,14 +17,13 @@ from wellspec_core import (
     WELL_SPECIFIED,
     Array,
     ReasonCode,
-    cells_needed,
 )
 
 _EXAMPLES = 5
 _SCALE_UP = 4  # a larger experiment that a laboratory might still do
 
 
-class Evidence(StrEnum):
+class EvidenceKind(StrEnum):
     """What is known of an edge. A knockdown's word goes before that of the controls."""
 
     CONFIRMED = "confirmed"
@@ -73,24 +73,26 @@ class Undecided(TypedDict):
 
 
 def evidence_of(edges: pd.DataFrame) -> pd.Series:
-    """Each edge's `Evidence`, as text."""
+    """Each edge's kind of evidence, as text."""
     first_that_holds = {
-        Evidence.CONFIRMED: edges["knockdown_verdict"] == CONFIRMED,
-        Evidence.CONTRADICTED: edges["knockdown_verdict"] == CONTRADICTED,
-        Evidence.TO_TEST: edges["verdict"] == WELL_SPECIFIED,
-        Evidence.REJECTED: edges["verdict"] == NOT_WELL_SPECIFIED,
-        Evidence.PROGRAMS: edges["reason_code"] == ReasonCode.PROGRAMS_EXPLAIN,
+        EvidenceKind.CONFIRMED: edges["knockdown_verdict"] == CONFIRMED,
+        EvidenceKind.CONTRADICTED: edges["knockdown_verdict"] == CONTRADICTED,
+        EvidenceKind.TO_TEST: edges["verdict"] == WELL_SPECIFIED,
+        EvidenceKind.REJECTED: edges["verdict"] == NOT_WELL_SPECIFIED,
+        EvidenceKind.PROGRAMS: edges["reason_code"] == ReasonCode.PROGRAMS_EXPLAIN,
     }
-    kinds = np.select(list(first_that_holds.values()), [kind.value for kind in first_that_holds], Evidence.OPEN.value)
+    kinds = np.select(
+        list(first_that_holds.values()), [kind.value for kind in first_that_holds], EvidenceKind.OPEN.value
+    )
     return pd.Series(kinds.tolist(), edges.index, dtype=object)
 
 
-def edges_with(edges: pd.DataFrame, kind: Evidence) -> pd.DataFrame:
+def edges_with(edges: pd.DataFrame, kind: EvidenceKind) -> pd.DataFrame:
     """Those edges: the best supported first, or, of those that must not be read causally, the strongest."""
     chosen = edges[evidence_of(edges) == kind]
-    if kind in (Evidence.TO_TEST, Evidence.OPEN):
+    if kind in (EvidenceKind.TO_TEST, EvidenceKind.OPEN):
         return in_order_of_merit(chosen)
-    if kind is not Evidence.CONFIRMED:
+    if kind is not EvidenceKind.CONFIRMED:
         return chosen.sort_values("effect", key=np.abs, ascending=False, kind="stable")
     support = pd.DataFrame(
         {
@@ -103,7 +105,7 @@ def edges_with(edges: pd.DataFrame, kind: Evidence) -> pd.DataFrame:
 
 def in_order_of_support(edges: pd.DataFrame) -> pd.DataFrame:
     """All the edges, a kind of evidence at a time."""
-    return edges.loc[[label for kind in Evidence for label in edges_with(edges, kind).index]]
+    return edges.loc[[label for kind in EvidenceKind for label in edges_with(edges, kind).index]]
 
 
 def _number(value: float) -> float | None:
@@ -126,7 +128,7 @@ def _example(edge: pd.Series) -> ExampleEdge:
 def edge_groups(edges: pd.DataFrame) -> dict[str, EdgeGroup]:
     """How many edges have each kind of evidence, and the first few."""
     groups = {}
-    for kind in Evidence:
+    for kind in EvidenceKind:
         members = edges_with(edges, kind)
         examples = [_example(edge) for _, edge in members.head(_EXAMPLES).iterrows()]
         groups[kind.value] = EdgeGroup(count=len(members), examples=examples)
@@ -165,7 +167,7 @@ def _tally(codes: pd.Series) -> dict[str, int]:
 
 def undecided_edges(edges: pd.DataFrame, findings: Findings | None) -> Undecided:
     """Without the findings, as for a folder of an earlier release, the reach is not known."""
-    unsettled = edges[evidence_of(edges) == Evidence.OPEN]
+    unsettled = edges[evidence_of(edges) == EvidenceKind.OPEN]
     was_perturbed = unsettled["knockdown_verdict"] == UNDECIDED
     return Undecided(
         edges=len(unsettled),

@@ -13,8 +13,11 @@ from scipy import sparse
 from wellspec._results.evidence import evidence_of
 from wellspec._results.summary import Summary
 from wellspec._results.tables.frames import storable
-from wellspec.errors import InputError, listing
-from wellspec_core import CONFIRMED, CONTRADICTED, WELL_SPECIFIED
+from wellspec.errors import InputError, listing, printable
+from wellspec_core.unstable import CONFIRMED, CONTRADICTED, WELL_SPECIFIED
+
+#: XML has no way to write these. A carriage return it can write, but readers turn it into a line feed.
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class _Tables(Protocol):
@@ -90,6 +93,14 @@ def annotate(result: _Tables, adata: Any, key: str) -> None:
     }
 
 
+def _for_xml(table: pd.DataFrame) -> pd.DataFrame:
+    """With such characters spelt out, as in \\x0b."""
+    spelt_out = table.copy()
+    for name in table.columns[table.dtypes == "object"]:
+        spelt_out[name] = [_NOT_IN_XML.sub(lambda found: printable(found[0]), text) for text in table[name]]
+    return spelt_out
+
+
 def _attributes(row: Mapping[Any, Any], *without: str) -> dict[str, object]:
     """A row's filled cells as plain Python values."""
     attributes = {}
@@ -105,11 +116,11 @@ def write_graphml(result: _Tables, path: str | PathLike[str]) -> None:
 
     graph = networkx.DiGraph()
     linked = result.targets["gene"].isin([*result.edges["target"], *result.edges["predictor"]])
-    for row in result.targets[linked].to_dict("records"):
+    for row in _for_xml(result.targets[linked]).to_dict("records"):
         graph.add_node(row["gene"], name=row["gene"], **_attributes(row, "gene"))
-    for row in result.perturbations.to_dict("records"):
+    for row in _for_xml(result.perturbations).to_dict("records"):
         if row["perturbation"] in graph:
             graph.nodes[row["perturbation"]].update(_attributes(row, "perturbation", "measured"))
-    for row in result.edges.assign(evidence=evidence_of(result.edges)).to_dict("records"):
+    for row in _for_xml(result.edges).assign(evidence=evidence_of(result.edges)).to_dict("records"):
         graph.add_edge(row["predictor"], row["target"], **_attributes(row, "predictor", "target"))
     networkx.write_graphml(graph, path)

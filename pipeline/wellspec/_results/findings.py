@@ -15,7 +15,7 @@ from wellspec._stages.programs import Activities, SharedPrograms
 from wellspec._stages.read import RawValues
 from wellspec._stages.select import Verdicts
 from wellspec._storage.contents.edge_checks import EdgeCheck
-from wellspec_core import Array, Tails
+from wellspec_core.unstable import Array, Tails
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from wellspec._input.source import Decision
 from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.null_check import null_test_count
 from wellspec._stages.read import disk_bytes, tile_width
-from wellspec_core import LEAST_CELLS, Array
+from wellspec_core.unstable import LEAST_CELLS, Array
 
 # Fitted to the runs in docs/performance.md. Seconds are those of that machine's processor.
 _TRIAL_SECONDS = 0.0034  # what the trial in `_relative_slowness` takes there
@@ -41,7 +41,6 @@ class _Sizes:
     controls: int
     detected: int  # often enough to be screened
     screened: int
-    effects: int  # perturbations times screened genes
 
 
 def _sampled_controls(experiment: Experiment) -> tuple[Array, Array]:
@@ -64,9 +63,12 @@ def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
     if settings.genes:
         screened = min(screened, len(settings.genes))
     controls = int((experiment.roles == CONTROL).sum())
+    return _Sizes(cells, genes, controls, detected, screened)
+
+
+def _count_perturbations(experiment: Experiment) -> int:
     is_perturbed = (experiment.roles >= 0) | (experiment.roles == UNMEASURED)
-    perturbations = len(set(experiment.readings[0].targets[is_perturbed])) if is_perturbed.any() else 0
-    return _Sizes(cells, genes, controls, detected, screened, perturbations * screened)
+    return len(set(experiment.readings[0].targets[is_perturbed]))
 
 
 def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:
@@ -82,9 +84,9 @@ def worker_memory(experiment: Experiment, settings: Settings) -> float:
     return _worker_bytes(_sizes(experiment, settings, sample), settings)
 
 
-def _driver_bytes(sizes: _Sizes) -> float:
+def _driver_bytes(sizes: _Sizes, effects: int) -> float:
     """The command's own process holds each cell's labels and covariates, and a few flags for each effect."""
-    return _DRIVER_BYTES + sizes.cells * _DRIVER_BYTES_PER_CELL + sizes.effects * _DRIVER_BYTES_PER_EFFECT
+    return _DRIVER_BYTES + sizes.cells * _DRIVER_BYTES_PER_CELL + effects * _DRIVER_BYTES_PER_EFFECT
 
 
 def _relative_slowness() -> float:
@@ -101,7 +103,7 @@ def _relative_slowness() -> float:
         return min(timeit.repeat(trial, number=1, repeat=200)) / _TRIAL_SECONDS
 
 
-def _processor_seconds(sizes: _Sizes, settings: Settings, share_in_reach: float) -> float:
+def _processor_seconds(sizes: _Sizes, effects: int, settings: Settings, share_in_reach: float) -> float:
     method = SCREEN_METHODS[settings.method]
     cost = method.cost
     profiled = sizes.detected if method.looks_for_programs(settings) else sizes.screened
@@ -115,7 +117,7 @@ def _processor_seconds(sizes: _Sizes, settings: Settings, share_in_reach: float)
     per_thousand_controls += targets * (cost.per_target + share_in_reach * cost.per_target_in_reach)
     per_thousand_controls += null_tests * cost.per_null_test
     for_genes = sizes.screened * _SECONDS_PER_GENE + per_thousand_controls * sizes.controls / 1000
-    for_perturbations = sizes.cells * _SECONDS_PER_CELL + sizes.effects * _SECONDS_PER_EFFECT
+    for_perturbations = sizes.cells * _SECONDS_PER_CELL + effects * _SECONDS_PER_EFFECT
     return (_START_SECONDS + for_values + for_products + for_genes + for_perturbations) * _relative_slowness()
 
 
@@ -139,9 +141,10 @@ def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
     sample, rows = _sampled_controls(experiment)
     sizes = _sizes(experiment, settings, sample)
     share_in_reach = method.share_in_reach(experiment, sample, rows)
-    seconds = _processor_seconds(sizes, settings, 1 if share_in_reach is None else share_in_reach)
+    effects = _count_perturbations(experiment) * sizes.screened
+    seconds = _processor_seconds(sizes, effects, settings, 1 if share_in_reach is None else share_in_reach)
     memory = f"about {_worker_bytes(sizes, settings) / 1e9:.1f} GB a worker"
-    driver = f"and {_driver_bytes(sizes) / 1e9:.1f} GB for the command itself"
+    driver = f"and {_driver_bytes(sizes, effects) / 1e9:.1f} GB for the command itself"
     detected = f"detected in at least {100 * method.least_detection(settings):g}% of a sample of cells"
     pace = "at this machine's speed; divide by the number of workers"
     return [

@@ -12,13 +12,11 @@ from scipy.stats import false_discovery_control
 
 from wellspec._results.columns import PerturbationRow
 from wellspec._results.findings import Findings
+from wellspec._results.moves import MoveTally, blocks_of
 from wellspec._results.tables.frames import SMALLEST_P, as_table, storable
 from wellspec._stages.effects import Effects
-from wellspec._storage.contents.estimates import row_blocks
 from wellspec._storage.hdf5 import write_h5ad
-from wellspec_core import UP, Array, two_sided_p
-
-MOVED_LEVEL = 0.05  # the false discovery rate among the genes that one perturbation is said to move
+from wellspec_core.unstable import UP, Array, two_sided_p
 
 
 def _p_and_q_values(z: Array) -> tuple[Array, Array]:
@@ -56,7 +54,15 @@ class EffectsOnDisk:
         self.var_names = pd.Index(gene_names, dtype=object)
         self.var = pd.DataFrame(index=self.var_names)
         self.shape = len(obs), len(gene_names)
+        self.tally = MoveTally(len(gene_names))
         self.uns = {"direction": "up" if effects.direction == UP else "down", "scale": effects.scale.value}
+
+    def tallied_blocks(self) -> Iterator[tuple[slice, Any]]:
+        """Like `blocks_of`, but it fills `tally` on the way, which spares a reading. It can be used only once."""
+        for rows, block in blocks_of(self):
+            self.tally.add(rows, block)
+            yield rows, block
+        self.obs["genes_moved"] = np.array(self.tally.genes_moved, float)
 
     def __getitem__(self, rows: slice) -> Any:
         estimates = self._effects.stored.read(rows, self._effects.screened)
@@ -71,41 +77,13 @@ class EffectsOnDisk:
         return AnnData(estimates.log2fc, obs=self.obs.iloc[rows].copy(), var=self.var, layers=layers)
 
 
-def blocks_of(effects: Any) -> Iterator[tuple[slice, Any]]:
-    """Some perturbations at a time, and their AnnData. `effects` is AnnData or `EffectsOnDisk`."""
-    for rows in row_blocks(effects.shape[0]):
-        yield rows, effects[rows]
-
-
-def own_pairs(effects: Any) -> tuple[Array, Array]:
-    """The rows and columns in which a perturbation meets its own gene."""
-    own_genes = effects.var_names.get_indexer(effects.obs_names)
-    measured = np.flatnonzero(own_genes >= 0)
-    return measured, own_genes[measured]
-
-
 def write_effects(effects: Any, path: Path) -> None:
     """effects.h5ad."""
     annotations = AnnData(obs=effects.obs, var=effects.var, uns=effects.uns)
     write_h5ad(annotations, path, blocks_of(effects))
 
 
-def _genes_moved(effects: Effects) -> list[int | None]:
-    """How many other genes each perturbation moves; None if none could be tested."""
-    gene_of_row = {row: gene for gene, row in effects.row_of_gene.items()}
-    counts: list[int | None] = []
-    for rows in row_blocks(len(effects.names)):
-        _, q_values = _p_and_q_values(effects.stored.read(rows, effects.screened).z)
-        for row, of_perturbation in enumerate(q_values, start=rows.start):
-            is_moved = of_perturbation <= MOVED_LEVEL
-            if row in gene_of_row:
-                is_moved[gene_of_row[row]] = False
-            counts.append(None if np.isnan(of_perturbation).all() else int(is_moved.sum()))
-    return counts
-
-
 def _rows(effects: Effects) -> list[PerturbationRow]:
-    genes_moved = _genes_moved(effects)
     rows = []
     for row, name in enumerate(effects.names):
         on_target = effects.on_target.change(row)
@@ -117,14 +95,13 @@ def _rows(effects: Effects) -> list[PerturbationRow]:
                 on_target_log2fc=on_target.log2fc,
                 on_target_p=on_target.p_value,
                 worked=None if np.isnan(on_target.p_value) else on_target.goes(effects.direction),
-                genes_moved=genes_moved[row],
             )
         )
     return rows
 
 
 def perturbation_results(findings: Findings) -> tuple[pd.DataFrame, EffectsOnDisk | None]:
-    """The table of perturbations, and their effects; None if there are none."""
+    """The table of perturbations, which still lacks `genes_moved`, and their effects; None if there are none."""
     effects = findings.effects
     if effects is None:
         return as_table(PerturbationRow, []), None

@@ -8,8 +8,8 @@ from anndata import AnnData
 from scipy.stats import false_discovery_control
 
 from wellspec._results.findings import Findings
-from wellspec._results.perturbations import MOVED_LEVEL
-from wellspec_core import LEAST_PERTURBED_CELLS, GeneEffects, two_sided_p
+from wellspec._results.moves import MOVED_LEVEL
+from wellspec_core.unstable import LEAST_PERTURBED_CELLS, GeneEffects, two_sided_p
 
 _TOP_GENES = 10
 _TOP_PERTURBATIONS = 10

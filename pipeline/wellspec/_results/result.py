@@ -143,7 +143,8 @@ def assemble(findings: Findings, facts: RunFacts) -> Result:
     perturbations, effects = perturbation_results(findings)
     scorecard = None
     if effects is not None:
-        scorer = Scorer(effects, in_order_of_merit(edges), excluded=network_table(findings))
+        scorer = Scorer(effects, in_order_of_merit(edges), network_table(findings), effects.tallied_blocks())
+        perturbations["genes_moved"] = pd.array(effects.tally.genes_moved, "Int64")
         edges["background_rate"] = scorer.background_rates()
         scorecard = scorer.scorecard()
     summary = summarise(findings, targets, edges, perturbations, scorecard, facts)

@@ -1,5 +1,6 @@
 """The scorecard: does a list of edges predict this screen's perturbations?"""
 
+from collections.abc import Iterable
 from dataclasses import asdict, replace
 from itertools import count, takewhile
 from typing import Any, TypedDict, cast
@@ -8,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from wellspec._results.perturbations import blocks_of, own_pairs
-from wellspec_core import (
+from wellspec._results.moves import own_pairs
+from wellspec_core.unstable import (
     DOWN,
     KNOCKDOWN_LEVEL,
     LEAST_PERTURBED_CELLS,
@@ -111,13 +112,15 @@ def _is_measured(pairs: Pairs) -> Array:
 
 
 class Scorer:
-    """Scores `edges` against `effects`, which it reads once and some perturbations at a time.
+    """Scores `edges` against `effects`, which it reads once, as its `blocks`.
 
     The edges are in order, the best first, in a table of `predictor`, `target` and optionally `predicted_log2fc` and
     `verdict`. The background is estimated without the pairs in `excluded`.
     """
 
-    def __init__(self, effects: Any, edges: pd.DataFrame, excluded: pd.DataFrame) -> None:
+    def __init__(
+        self, effects: Any, edges: pd.DataFrame, excluded: pd.DataFrame, blocks: Iterable[tuple[slice, Any]]
+    ) -> None:
         self._effects = effects
         self._edges = edges
         pairs = _pairs(effects, edges)
@@ -126,7 +129,7 @@ class Scorer:
         self._distances = np.full(len(edges), np.nan)
         correlations = np.full(len(edges), np.nan)
         most_correlated = _MostCorrelated(int(is_measured.sum()))
-        for rows, block in blocks_of(effects):
+        for rows, block in blocks:
             testable = _testable(block)
             self._outcomes.record(rows, block.X, block.layers["p"], testable)
             most_correlated.consider(rows, block.layers["control_correlation"], testable)

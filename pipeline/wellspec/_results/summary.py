@@ -10,6 +10,7 @@ from typing import Any, TypedDict, cast
 import pandas as pd
 
 from wellspec import __version__
+from wellspec._config.commit import known_commit
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.cautions import cautions, on_target_of
 from wellspec._results.evidence import EdgeGroup, Undecided, edge_groups, undecided_edges
@@ -17,7 +18,8 @@ from wellspec._results.findings import Findings
 from wellspec._results.programs import ProgramSummary, program_summaries
 from wellspec._results.scorecard import Scorecard
 from wellspec._results.tables.build import STATUSES
-from wellspec_core import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERDICTS, UP, VERDICTS, WELL_SPECIFIED
+from wellspec._storage.revisions import REVISIONS
+from wellspec_core.unstable import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERDICTS, UP, VERDICTS, WELL_SPECIFIED
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xgboost", "xgboost-cpu", "anndata", "zarr", "dask", "distributed")
 _BEST_EDGES = 5
@@ -123,8 +125,9 @@ class Summary(TypedDict):
     sham_check: ShamSummary | None
     scorecard: Scorecard | None
     programs: list[ProgramSummary]
-    evidence: dict[str, EdgeGroup]  # by the values of Evidence
+    evidence: dict[str, EdgeGroup]  # by the values of EvidenceKind
     undecided: Undecided
+    revisions: dict[str, int]  # of the stages, which say what was computed and how
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,10 @@ class RunFacts:
 
 def _versions() -> dict[str, str]:
     """Of wellspec, Python and the libraries that touch the numbers."""
-    versions = {"wellspec": __version__, "python": platform.python_version()}
+    versions = {"wellspec": __version__}
+    if commit := known_commit():
+        versions["commit"] = commit
+    versions["python"] = platform.python_version()
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
             versions[library] = metadata.version(library)
@@ -255,11 +261,16 @@ def summarise(
         programs=program_summaries(findings),
         evidence=edge_groups(edges),
         undecided=undecided_edges(edges, findings),
+        revisions=dict(REVISIONS),
     )
 
 
 def upgraded(stored: Any, edges: pd.DataFrame) -> Summary:
     """A stored summary, with the fields that its release did not yet write."""
+    if "revisions" not in stored:
+        # Two releases called themselves 0.1.0. Only the second measured the perturbations.
+        is_second = "perturbations" in stored
+        stored["revisions"] = {"calibrated select": 5 if is_second else 0, "effects": 2 if is_second else 0}
     if "has_batches" not in stored["input"]:
         batch = next(decision for decision in stored["decisions"] if decision["topic"] == "batch")
         stored["input"]["has_batches"] = batch["choice"] != "none"

@@ -1,7 +1,7 @@
 """Words and colours that the terminal, the report and the plots share."""
 
 from wellspec._methods import SCREEN_METHODS
-from wellspec._results.evidence import Evidence
+from wellspec._results.evidence import EvidenceKind
 from wellspec._results.summary import Summary
 
 #: From Okabe and Ito's palette for colour-blind readers.
@@ -11,12 +11,12 @@ KNOCKDOWN_COLOURS = {"confirmed": "#00805d", "contradicted": "#b0457f", "undecid
 DOWN_COLOUR, UP_COLOUR = "#2166ac", "#b2182b"
 
 EVIDENCE_TITLES = {
-    Evidence.CONFIRMED: "Confirmed by a knockdown",
-    Evidence.TO_TEST: "Well-specified, to test next",
-    Evidence.CONTRADICTED: "Contradicted by a knockdown",
-    Evidence.REJECTED: "Not well-specified",
-    Evidence.PROGRAMS: "Explained by shared programs",
-    Evidence.OPEN: "Undecided",
+    EvidenceKind.CONFIRMED: "Confirmed by a knockdown",
+    EvidenceKind.TO_TEST: "Well-specified, to test next",
+    EvidenceKind.CONTRADICTED: "Contradicted by a knockdown",
+    EvidenceKind.REJECTED: "Not well-specified",
+    EvidenceKind.PROGRAMS: "Explained by shared programs",
+    EvidenceKind.OPEN: "Undecided",
 }
 
 

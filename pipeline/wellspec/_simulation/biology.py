@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wellspec_core import Array, random_stream
+from wellspec_core.unstable import Array, random_stream
 
 Shape = Callable[[Array], Array]
 

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from wellspec._api import screen
-from wellspec._results.evidence import Evidence, evidence_of
+from wellspec._results.evidence import EvidenceKind, evidence_of
 from wellspec._results.result import Result
 from wellspec._results.wording import words
 from wellspec._simulation.simulator import simulate, true_relation
 from wellspec._storage.folder import claim
 from wellspec._storage.hdf5 import write_h5ad
-from wellspec_core import CONFIRMED, CONTRADICTED, VERDICTS
+from wellspec_core.unstable import CONFIRMED, CONTRADICTED, VERDICTS
 
 _FILE = "simulated.h5ad"
 _GENES = 100  # the fewest in which programs can be told from edges
@@ -33,7 +33,7 @@ def _row(label: str, relations: pd.Series) -> str:
 
 def _against_truth(edges: pd.DataFrame, adata: Any) -> str:
     relations = true_relation(edges, adata)
-    confirmed = edges[evidence_of(edges) == Evidence.CONFIRMED]
+    confirmed = edges[evidence_of(edges) == EvidenceKind.CONFIRMED]
     predictors = adata.var_names.get_indexer(confirmed["predictor"])
     targets = adata.var_names.get_indexer(confirmed["target"])
     truly_moved = adata.varp["true_moves"].toarray()[predictors, targets].sum()

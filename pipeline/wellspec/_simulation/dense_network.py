@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from wellspec._simulation.realistic import gene_names
-from wellspec_core import Array, random_stream
+from wellspec_core.unstable import Array, random_stream
 
 _SHAPES = (
     lambda x: np.tanh(2 * x) + 0.3 * x,

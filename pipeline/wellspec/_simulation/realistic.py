@@ -13,7 +13,7 @@ from scipy import sparse
 from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Shape
 from wellspec._storage.hdf5 import create_hdf5, write_anndata, write_rows
 from wellspec.errors import InputError
-from wellspec_core import Array, random_stream
+from wellspec_core.unstable import Array, random_stream
 
 # Of K562 essential's 8,563 genes, about 1,569 have a mean of 1 count a cell or more, 300 have 5, 158 have 10 and 72
 # have 30. The two ends are our choice.

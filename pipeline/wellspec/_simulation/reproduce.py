@@ -11,7 +11,8 @@ from wellspec._simulation.study_figure import figure
 from wellspec._simulation.study_results import rate_curves, runs_table, study_table
 from wellspec._stages.context import check_regressor
 from wellspec._storage.nodes import Records
-from wellspec._storage.store import REVISION, Store
+from wellspec._storage.revisions import revision_of
+from wellspec._storage.store import Store
 from wellspec.errors import InputError, RunError
 
 _MOST_REPETITIONS = 10_000  # the cache has room for this many from the start, so that a study can be extended
@@ -68,7 +69,8 @@ def _compute(study: Study, plan: dict[int, int], settings: Settings, store: Stor
     n_cases = len(study.cases)
     study_runs: list[StudyRun] = []
     for n, repetitions in plan.items():
-        node = store.node("study", study.name, n, settings.regressor, settings.splits, settings.seed, REVISION)
+        choices = study.name, n, settings.regressor, settings.splits, settings.seed
+        node = store.node("study", *choices, *revision_of("study"))
         records: Records[StudyRun] = Records(node, n_cases * _MOST_REPETITIONS, StudyRun)
         items = list(range(n_cases * repetitions))
         failures = runner.fill_records(_stage_name(n), records, partial(run_case, study.name, n, settings), items)

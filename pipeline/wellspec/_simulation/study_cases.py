@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from wellspec._config.settings import Settings
-from wellspec_core import Array, BoostedTrees, SplitEvidence, assess, derive_seed, single_split_foci
+from wellspec_core import BoostedTrees, assess, single_split_foci
 from wellspec_core.studies import (
     ADDITIVE_TRUTH,
     LOCATION_SCALE_TRUTH,
@@ -12,6 +12,7 @@ from wellspec_core.studies import (
     average_misposition,
     location_scale_study,
 )
+from wellspec_core.unstable import Array, SplitEvidence, derive_seed
 
 _TREE_DEPTH = 2  # in both studies, whatever the number of predictors
 

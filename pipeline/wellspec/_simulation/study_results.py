@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from wellspec._simulation.study_cases import StudyRun
-from wellspec_core import Array, SplitEvidence
+from wellspec_core.unstable import Array, SplitEvidence
 
 # The points of a rate curve. Proportion p-values span many orders of magnitude.
 _ALPHA_TILDES = (1e-12, 1e-9, 1e-7, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.2, 0.3, 0.5, 0.99)

@@ -8,8 +8,9 @@ from wellspec._methods.base import Controls
 from wellspec._stages.context import Context, Failure, PerGene
 from wellspec._stages.preprocess import Prepared
 from wellspec._storage.nodes import Records
+from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
-from wellspec_core import Blanket, derive_seed
+from wellspec_core.unstable import Blanket, derive_seed
 
 _STAGE = "blankets"
 
@@ -59,7 +60,8 @@ def find_blankets(context: Context, prepared: Prepared, controls: Controls) -> N
     settings = context.settings
     names = prepared.plan.names
     of_method = context.method.key_parts(controls)
-    key = content_key(prepared.controls_key, settings.method, settings.seed, settings.max_candidates, *of_method)
+    choices = settings.method, settings.seed, settings.max_candidates
+    key = content_key(prepared.controls_key, *choices, *of_method, *revision_of(f"{settings.method} blankets"))
     records: Records[Blanket] = Records(context.store.node(_STAGE, key), len(names), Blanket)
     compute = partial(context.method.blanket, controls, settings, derive_seed(settings.seed, "blankets"))
     blankets = context.per_gene(

@@ -1,6 +1,7 @@
 """What every stage is given."""
 
 import inspect
+import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,8 +14,8 @@ from wellspec._config.settings import Settings
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._storage.nodes import Matrix, Records
 from wellspec._storage.store import Store, content_key
-from wellspec.errors import InputError
-from wellspec_core import as_regressor
+from wellspec.errors import InputError, RunError
+from wellspec_core.unstable import MissingOpenMP, as_regressor, load_xgboost
 
 _T = TypeVar("_T")
 
@@ -92,7 +93,12 @@ class Context:
 
 
 def check_regressor(settings: Settings) -> None:
-    """Refuse an unknown regressor before any work."""
+    """Refuse an unknown regressor before any work, and on a Mac an XGBoost that cannot start."""
+    if sys.platform == "darwin":
+        try:
+            load_xgboost()
+        except MissingOpenMP as error:
+            raise RunError(str(error)) from None
     try:
         as_regressor(settings.regressor, None)
     except ValueError as error:

@@ -9,12 +9,14 @@ from wellspec._stages.context import Context
 from wellspec._stages.preprocess import Prepared, gather_genes
 from wellspec._stages.read import RawValues
 from wellspec._stages.scans import GeneScan
-from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.contents.cells import STAGE_SLOT, Cells, StoredCells, once_per_worker
 from wellspec._storage.contents.profiles import FACTS_PER_GENE, Products, Profiles
 from wellspec._storage.nodes import Matrix, Shared
+from wellspec._storage.revisions import revision_of
 from wellspec._storage.shards import count_parts
 from wellspec._storage.store import content_key
-from wellspec_core import Array, adjusted_expression, bends_of, reliability_of, standard_scores
+from wellspec_core import reliability_of
+from wellspec_core.unstable import Array, adjusted_expression, bends_of, standard_scores
 
 _TILE_VALUES = 2**21  # of the profiles that one task adjusts
 _MOST_TILE_GENES = 128
@@ -53,7 +55,7 @@ def correlate(context: Context, raw: RawValues, prepared: Prepared) -> Correlati
         genes = genes_for_programs(plan.genes, prepared.gene_scan)
     controls = plan.controls.stop
     of_controls = [array[:controls] for array in (plan.rows, plan.continuous, plan.categorical)]
-    key = content_key(prepared.cell_scan.values_key, plan.is_counts, genes, *of_controls)
+    key = content_key(prepared.cell_scan.values_key, plan.is_counts, genes, *of_controls, *revision_of("correlate"))
     shared = Shared(store.node("profiled", key), _Genes)
     shared.write(_Genes(genes))
 
@@ -73,17 +75,21 @@ def correlate(context: Context, raw: RawValues, prepared: Prepared) -> Correlati
     return Correlations(genes, profiles, Products(products))
 
 
+def control_values(raw: Matrix, cells: Cells, columns: Array, genes: Array) -> Array:
+    """The controls by some of the profiled genes, in rising order. `columns` has each profile's place in the input."""
+    # The screened genes' controls are already laid out, which spares reading the other cells.
+    is_screened = genes < len(cells.plan.genes)
+    parts = [cells.raw(genes[is_screened].tolist(), cells.controls)] if is_screened.any() else []
+    parts.append(gather_genes(raw, columns[genes[~is_screened]], cells.plan.rows[cells.controls]).T)
+    return np.hstack(parts, dtype=np.float64)
+
+
 def _adjust(raw: Matrix, stored: StoredCells, shared: Shared[_Genes], profiles: Matrix, pieces: list[int]) -> None:
     cells = stored.open()
     plan, covariates = cells.plan, cells.control_covariates
     columns = once_per_worker(STAGE_SLOT, shared, shared.read).columns
     for piece in pieces:
-        first, stop = profiles.bounds(piece)
-        # The screened genes' controls are already laid out, which spares reading the other cells.
-        screened = range(first, min(stop, len(plan.genes)))
-        parts = [cells.raw(screened, cells.controls)] if screened else []
-        parts.append(gather_genes(raw, columns[first + len(screened) : stop], plan.rows[cells.controls]).T)
-        values = np.hstack(parts, dtype=np.float64)
+        values = control_values(raw, cells, columns, np.arange(*profiles.bounds(piece)))
         adjusted = adjusted_expression(values, covariates, is_counts=plan.is_counts).T
         reliabilities = np.ones(len(adjusted))
         if plan.is_counts:

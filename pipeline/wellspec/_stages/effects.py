@@ -7,9 +7,9 @@ import numpy as np
 
 from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
-from wellspec._input.nuisances import has_nuisances, nuisances_of
-from wellspec._input.perturbations import Perturbations, choose_shams, single_perturbations
+from wellspec._input.perturbations import Perturbations, choose_shams
 from wellspec._stages.blankets import Network
+from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Context
 from wellspec._stages.null_check import too_many_alarms
 from wellspec._stages.preprocess import Prepared
@@ -18,13 +18,14 @@ from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
 from wellspec._storage.contents.estimates import Estimates, StoredEstimates, row_blocks
 from wellspec._storage.contents.profiles import Products
 from wellspec._storage.nodes import Matrix, Shared
+from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
-from wellspec_core import (
+from wellspec_core import Covariates
+from wellspec_core.unstable import (
     KNOCKDOWN_LEVEL,
     Array,
     CellGroups,
     Change,
-    Covariates,
     PerturbationTests,
     ValueScale,
     screen_direction,
@@ -32,8 +33,6 @@ from wellspec_core import (
 )
 
 _STAGE = "effects"
-#: Raise it when a change alters what is stored.
-_REVISION = 2
 
 
 @dataclass(frozen=True)
@@ -94,30 +93,34 @@ class _Layout:
 
 
 def measure_effects(
-    context: Context, experiment: Experiment, raw: RawValues, prepared: Prepared, products: Products, network: Network
+    context: Context,
+    experiment: Experiment,
+    raw: RawValues,
+    prepared: Prepared,
+    compared: ComparedCells,
+    products: Products,
+    network: Network,
 ) -> Effects | None:
     """Keyed by the values, the cells with their groups and covariates, the genes and the seed."""
     settings, store, plan = context.settings, context.store, prepared.plan
-    control_rows = plan.rows[plan.controls]
-    usable = has_nuisances(experiment, control_rows)
-    perturbations = single_perturbations(experiment, prepared.participants.roles, usable)
+    perturbations, nuisances = compared.perturbations, compared.nuisances
+    control_rows = compared.rows[: compared.controls]
     if not perturbations.names:
         context.runner.skip(_STAGE)
         return None
     typical_cells = int(np.median(np.bincount(perturbations.groups)))
     shams = choose_shams(experiment, control_rows, typical_cells, settings.seed)
-    rows = np.append(control_rows, perturbations.rows)
-    nuisances = nuisances_of(experiment, rows, len(control_rows), prepared.cell_scan.totals)
+    tested = slice(compared.perturbed.stop)
     genes = np.union1d(plan.genes, perturbations.genes[perturbations.genes >= 0])
     with reading("The input"):
         scale = ValueScale.of(experiment.values.sample(), experiment.is_counts)
     layout = _Layout(
-        rows=rows,
+        rows=compared.rows[tested],
         groups=np.append(shams.groups, perturbations.groups),
-        strata=nuisances.strata,
-        continuous=nuisances.continuous,
-        levels=nuisances.categorical,
-        depth=np.exp(nuisances.log_depth),
+        strata=nuisances.strata[tested],
+        continuous=nuisances.continuous[tested],
+        levels=nuisances.categorical[tested],
+        depth=np.exp(nuisances.log_depth[tested]),
         genes=genes,
         gene_names=[experiment.genes.names[gene] for gene in genes],
         controls=len(control_rows),
@@ -129,7 +132,7 @@ def measure_effects(
     shared = Shared(store.node("groups", key), _Layout)
     shared.write(layout)
     tests = layout.tests()
-    node = store.node(_STAGE, key, _REVISION)
+    node = store.node(_STAGE, key, *revision_of(_STAGE))
     stored = StoredEstimates.at(node, raw.matrix.shape[1], raw.matrix.chunks[1], layout.perturbations, tests.shams)
     context.runner.fill_matrix(_STAGE, stored.matrix, partial(_test_tiles, raw.matrix, shared, stored))
     store.keep_only(shared.path, node)

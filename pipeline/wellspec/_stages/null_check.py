@@ -14,7 +14,8 @@ from wellspec._stages.context import Context, regressor_key
 from wellspec._stages.select import Predictors, Selected, Verdicts, sample_of, selected_type
 from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
 from wellspec._storage.nodes import Records, Shared
-from wellspec_core import WELL_SPECIFIED, Array, Evidence, derive_seed, random_stream, without_edges
+from wellspec._storage.revisions import revision_of
+from wellspec_core.unstable import WELL_SPECIFIED, Array, Evidence, derive_seed, random_stream, without_edges
 
 # There is one test for each assessed target, within these limits, so the check costs a share of the screen.
 _LEAST_TESTS, _MOST_TESTS = 20, 200
@@ -57,7 +58,10 @@ def check_null(context: Context, controls: Controls, verdicts: Verdicts) -> Null
     if not settings.null_check:
         return None
     depends_on = settings.method, settings.model, settings.seed, regressor_key(settings.regressor)
-    node = context.store.node("null", controls.cells.plan.path.name, depends_on, *context.method.key_parts(controls))
+    of_method = context.method.key_parts(controls)
+    # The check runs the select stage's test, so it follows that stage's revision too.
+    revisions = [*revision_of(f"{settings.method} select"), *revision_of(f"{settings.method} null check")]
+    node = context.store.node("null", controls.cells.plan.path.name, depends_on, *of_method, *revisions)
     records: Records[float] = Records(node, _MOST_TESTS, float)
     tests = list(range(null_test_count(len(verdicts.assessments))))
     compute = partial(_null_test, controls.cells, settings, context.method.null_genes(controls))
@@ -78,7 +82,7 @@ def _check_without_edges(context: Context, controls: Controls, verdicts: Verdict
     genes = controls.cells.matrix.shape[0]
     in_random_order = random_stream(settings.seed, "null edges").permutation(genes).tolist()
     targets = sorted([gene for gene in in_random_order if gene in verdicts.assessments][:_MOST_TARGETS])
-    node = context.store.node("nulledges", verdicts.key)
+    node = context.store.node("nulledges", verdicts.key, *revision_of(f"{settings.method} null check"))
     records: Records[Selected[Evidence]] = Records(node, genes, selected_type(context))
     compute = partial(_evidence_without_edges, controls, verdicts.predictors, settings)
     failures = context.runner.fill_records("null edges", records, compute, targets, batch=_TESTS_PER_TASK)

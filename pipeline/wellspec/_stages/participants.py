@@ -17,7 +17,7 @@ from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.scans import CellScan, GeneScan
 from wellspec._storage.reader import open_bytes
 from wellspec.errors import InputError, listing
-from wellspec_core import LEAST_ROWS, Array
+from wellspec_core.unstable import LEAST_ROWS, Array
 
 # Among fewer normalised values than this, a cell of zeros can be a real cell.
 _GENES_FOR_EMPTY_CELLS = 100

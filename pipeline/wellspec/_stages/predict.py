@@ -10,7 +10,8 @@ from wellspec._stages.preprocess import Prepared
 from wellspec._stages.select import Verdicts
 from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
 from wellspec._storage.nodes import Records, Shared
-from wellspec_core import Tails, ValueScale, predict_tails
+from wellspec._storage.revisions import revision_of
+from wellspec_core.unstable import Tails, ValueScale, predict_tails
 
 _STAGE = "predict"
 _TARGETS_PER_TASK = 32
@@ -38,7 +39,7 @@ def predict(
     shared = Shared(store.node("perturbed", perturbed), _Perturbed)
     shared.write(_Perturbed(perturbed))
     store.keep_only(shared.path)
-    node = store.node(_STAGE, prepared.stored.plan.path.name, perturbed, effects.scale, seed)
+    node = store.node(_STAGE, prepared.stored.plan.path.name, perturbed, effects.scale, seed, *revision_of(_STAGE))
     records: Records[dict[int, Tails]] = Records(node, len(names), dict[int, Tails])
     compute = partial(_predict_target, prepared.stored, shared, effects.scale, seed)
     targets = [target for target in verdicts.assessments if perturbed[target]]

@@ -1,5 +1,6 @@
 """The preprocess stage: choose the cells and genes, and lay their values out for the workers."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 
@@ -14,8 +15,9 @@ from wellspec._stages.read import RawValues, tile_width
 from wellspec._stages.scans import CellScan, GeneScan, scan_cells, scan_genes
 from wellspec._storage.contents.cells import Plan, StoredCells
 from wellspec._storage.nodes import Matrix, Shared
+from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 _CHUNKS_PER_GENE = 16  # so that one knockdown can be read without the rest
 _PANEL_QUANTILE = 0.95  # nearly the largest share, but not decided by a few odd cells
@@ -44,16 +46,17 @@ def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong:
     participants = choose_participants(experiment, settings, least_detection, usable.roles, cell_scan.totals, gene_scan)
 
     plan = make_plan(context.method, experiment, participants, cell_scan.totals)
+    revision = revision_of("preprocess")
     facts = {"names": plan.names, "is_counts": plan.is_counts, "panel_share": plan.panel_share}
     layout = plan.genes, plan.rows, plan.stops, plan.size_factors
     nuisances = plan.log_depth, plan.batch, plan.strata, plan.continuous, plan.categorical
-    shared_plan = Shared(store.node("plan", cell_scan.values_key, facts, *layout, *nuisances), Plan)
+    shared_plan = Shared(store.node("plan", cell_scan.values_key, facts, *layout, *nuisances, *revision), Plan)
     shared_plan.write(plan)
 
     controls = participants.counts.controls
     genes, cells = len(plan.genes), len(plan.rows)
     arranged = Matrix(
-        path=store.node("cells", cell_scan.values_key, plan.genes, plan.rows, controls),
+        path=store.node("cells", cell_scan.values_key, plan.genes, plan.rows, controls, *revision),
         shape=(genes, cells),
         axis=0,
         step=min(tile_width(raw.matrix.shape[0]), genes),
@@ -63,7 +66,7 @@ def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong:
     store.keep_only(raw.matrix.path, shared_plan.path, arranged.path)
 
     of_controls = [array[:controls] for array in (plan.rows, *context.method.per_cell_inputs(plan))]
-    controls_key = content_key(cell_scan.values_key, facts, plan.genes, *of_controls)
+    controls_key = content_key(cell_scan.values_key, facts, plan.genes, *of_controls, *revision)
     return Prepared(StoredCells(arranged, shared_plan), plan, cell_scan, gene_scan, usable, participants, controls_key)
 
 
@@ -94,15 +97,21 @@ def make_plan(method: ScreenMethod, experiment: Experiment, participants: Partic
 
 def gather_genes(raw: Matrix, genes: Array, rows: Array) -> Array:
     """Those genes and cells of the input's copy, genes by cells, reading a tile at a time."""
-    input_cells, input_genes = raw.shape
-    width = raw.chunks[1]
     values = np.empty((len(genes), len(rows)), np.float32)
-    for tile_index in np.unique(genes // width).tolist():
-        first = tile_index * width
-        tile = raw.read((0, input_cells), (first, min(first + width, input_genes)), order="F")
-        for position in np.flatnonzero(genes // width == tile_index):
-            values[position] = tile[:, genes[position] - first].take(rows)
+    for positions, tile, columns in tiles_with(raw, genes, (0, raw.shape[0])):
+        for position, column in zip(positions, columns, strict=True):
+            values[position] = tile[:, column].take(rows)
     return values
+
+
+def tiles_with(raw: Matrix, genes: Array, cells: tuple[int, int]) -> Iterator[tuple[Array, Array, Array]]:
+    """For each tile that holds some of the genes: their places among `genes`, the tile, and their columns in it."""
+    width = raw.chunks[1]
+    for tile_index in np.unique(genes // width).tolist():
+        positions = np.flatnonzero(genes // width == tile_index)
+        first = tile_index * width
+        stop = int(genes[positions].max()) + 1
+        yield positions, raw.read(cells, (first, stop), order="F"), genes[positions] - first
 
 
 def _arrange(raw: Matrix, shared_plan: Shared[Plan], arranged: Matrix, pieces: list[int]) -> None:

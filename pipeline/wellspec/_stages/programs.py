@@ -5,21 +5,19 @@ from functools import partial
 
 import numpy as np
 
-from wellspec._input.interpret import Experiment
-from wellspec._input.labels import DROPPED
-from wellspec._input.nuisances import has_nuisances, nuisances_of
-from wellspec._input.perturbations import single_perturbations
+from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Context
-from wellspec._stages.correlations import Correlations
-from wellspec._stages.preprocess import Prepared
+from wellspec._stages.correlations import Correlations, control_values
+from wellspec._stages.preprocess import Prepared, tiles_with
 from wellspec._stages.read import RawValues
-from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
-from wellspec._storage.contents.profiles import Products, Profiles, ProgramSet
+from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.contents.profiles import Products, ProgramSet
 from wellspec._storage.nodes import Matrix, Records, Shared
-from wellspec_core import (
+from wellspec._storage.revisions import revision_of
+from wellspec_core import Covariates
+from wellspec_core.unstable import (
     Array,
     CellGroups,
-    Covariates,
     GeneEffects,
     PerturbationTests,
     Programs,
@@ -30,9 +28,8 @@ from wellspec_core import (
     score_reliabilities,
 )
 
-#: Raise it when a change alters which programs are found.
-_REVISION = 1
 _MOST_GENES = 2000  # the most correlated; the others add noise, and an eigenproblem costs the cube of its size
+_GENES_AT_ONCE = 64  # with 100,000 controls, 50 MB
 _LARGEST_DEVIATION = 8  # of one gene, in standard deviations: wide, since depth is only taken out of the sum
 
 
@@ -45,6 +42,7 @@ class _Found:
     weights: list[list[float]]
     loadings: list[list[float]]
     term_loadings: list[list[list[float]]]
+    medians: list[float]
 
 
 @dataclass(frozen=True)
@@ -56,17 +54,17 @@ class SharedPrograms:
     shared: Shared[ProgramSet]
 
 
-def find_programs(context: Context, correlations: Correlations) -> SharedPrograms:
+def find_programs(context: Context, raw: RawValues, prepared: Prepared, correlations: Correlations) -> SharedPrograms:
     """Keyed by the correlations and by the number of programs, if that is given."""
     store, profiles = context.store, correlations.profiles
     wanted = context.settings.programs if context.method.looks_for_programs(context.settings) else 0
-    depends_on = profiles.matrix.path.name, wanted, _REVISION
+    depends_on = profiles.matrix.path.name, wanted, *revision_of("programs")
     if wanted == 0:
         context.runner.skip("programs")
         programs = ProgramSet.none(profiles.genes, profiles.cells)
     else:
         records: Records[_Found] = Records(store.node("programs", *depends_on), 1, _Found)
-        compute = partial(_find, profiles, correlations.products, wanted)
+        compute = partial(_find, raw.matrix, prepared.stored, correlations, wanted)
         (found,) = context.runner.all_records("programs", records, compute)
         programs = ProgramSet(**{name: np.array(values) for name, values in vars(found).items()})
     shared = Shared(store.node("programset", *depends_on), ProgramSet)
@@ -86,8 +84,19 @@ def _among_most_correlated(products: Products) -> tuple[Array, Array]:
     return chosen, np.vstack(parts)
 
 
-def _find(profiles: Profiles, products: Products, wanted: int | None, _item: int) -> _Found:
-    chosen, correlations = _among_most_correlated(products)
+def _control_medians(raw: Matrix, stored: StoredCells, columns: Array, genes: Array) -> Array:
+    """Of those profiled genes' logs."""
+    cells = stored.open()
+    medians = []
+    for first in range(0, len(genes), _GENES_AT_ONCE):
+        values = control_values(raw, cells, columns, genes[first : first + _GENES_AT_ONCE])
+        medians.append(np.median(log_scale(values, is_counts=cells.plan.is_counts), axis=0))
+    return np.concatenate(medians)
+
+
+def _find(raw: Matrix, stored: StoredCells, profiled: Correlations, wanted: int | None, _item: int) -> _Found:
+    profiles = profiled.profiles
+    chosen, correlations = _among_most_correlated(profiled.products)
     chosen_weights = program_weights(correlations, profiles.cells, count=wanted)
     reliabilities = score_reliabilities(correlations, chosen_weights)
     weights = np.zeros((profiles.genes, len(reliabilities)))
@@ -101,7 +110,18 @@ def _find(profiles: Profiles, products: Products, wanted: int | None, _item: int
     for genes, tile in profiles.tiles():
         loadings[genes] = tile @ programs.lines / profiles.cells
         term_loadings[:, genes] = np.stack([tile, bends_of(tile)]) @ programs.terms / profiles.cells
-    return _Found(scores.tolist(), reliabilities.tolist(), weights.tolist(), loadings.tolist(), term_loadings.tolist())
+
+    medians = np.zeros(profiles.genes)
+    if len(programs):
+        medians[chosen] = _control_medians(raw, stored, profiled.genes, chosen)
+    return _Found(
+        scores.tolist(),
+        reliabilities.tolist(),
+        weights.tolist(),
+        loadings.tolist(),
+        term_loadings.tolist(),
+        medians.tolist(),
+    )
 
 
 @dataclass(frozen=True)
@@ -121,6 +141,7 @@ class Activities:
 class _Scoring:
     columns: Array
     weights: Array  # of the genes' logs
+    medians: Array  # of the genes' logs in the controls
     reaches: Array  # how far each gene's log may lie from its median
     own_gene: Array  # each cell's perturbed gene in the input, or a negative number
     is_counts: bool
@@ -128,9 +149,9 @@ class _Scoring:
 
 def score_cells(
     context: Context,
-    experiment: Experiment,
     raw: RawValues,
     prepared: Prepared,
+    compared: ComparedCells,
     correlations: Correlations,
     shared_programs: SharedPrograms,
 ) -> Activities | None:
@@ -143,8 +164,9 @@ def score_cells(
     spreads, _ = correlations.profiles.spreads_and_reliabilities()
     used = programs.weights.any(axis=1) & (spreads > 0)
     weights = programs.weights[used] / spreads[used, None]
-    scoring = _Scoring(correlations.genes[used], weights, _LARGEST_DEVIATION * spreads[used], roles, plan.is_counts)
-    depends_on = shared_programs.shared.path.name, roles, raw.matrix.chunks
+    reaches = _LARGEST_DEVIATION * spreads[used]
+    scoring = _Scoring(correlations.genes[used], weights, programs.medians[used], reaches, roles, plan.is_counts)
+    depends_on = shared_programs.shared.path.name, roles, raw.matrix.chunks, *revision_of("score cells")
     shared = Shared(store.node("scoring", *depends_on), _Scoring)
     shared.write(scoring)
     shape = len(roles), len(programs)
@@ -152,21 +174,19 @@ def score_cells(
     matrix = Matrix(store.node("activities", *depends_on), shape, axis=0, step=step, chunks=(step, shape[1]))
     context.runner.fill_matrix("score cells", matrix, partial(_score_blocks, raw.matrix, shared, matrix))
     store.keep_only(shared.path, matrix.path)
-    return _adjusted(context, experiment, prepared, matrix.read((0, shape[0]), (0, shape[1])).astype(np.float64))
+    return _adjusted(context, compared, matrix.read((0, shape[0]), (0, shape[1])).astype(np.float64))
 
 
 def _score_blocks(raw: Matrix, shared: Shared[_Scoring], activities: Matrix, pieces: list[int]) -> None:
     scoring = once_per_worker(STAGE_SLOT, shared, shared.read)
-    width = raw.chunks[1]
     for piece in pieces:
         first, stop = activities.bounds(piece)
         scores = np.zeros((stop - first, activities.shape[1]))
-        for tile in np.unique(scoring.columns // width).tolist():
-            here = np.flatnonzero(scoring.columns // width == tile)
-            columns, reaches = scoring.columns[here], scoring.reaches[here]
-            values = raw.read((first, stop), (tile * width, columns.max() + 1))[:, columns - tile * width]
-            logs = log_scale(values, is_counts=scoring.is_counts)
-            typical = np.nan_to_num(np.median(logs, axis=0), posinf=0)
+        for here, tile, in_tile in tiles_with(raw, scoring.columns, (first, stop)):
+            columns = scoring.columns[here]
+            typical = scoring.medians[here]
+            reaches = scoring.reaches[here]
+            logs = log_scale(tile[:, in_tile], is_counts=scoring.is_counts)
             # A knockdown's own gene says nothing of the program, and neither does a value that is missing.
             is_mute = (scoring.own_gene[first:stop, None] == columns) | np.isinf(logs)
             logs = np.clip(np.where(is_mute, typical, logs), typical - reaches, typical + reaches)
@@ -174,15 +194,9 @@ def _score_blocks(raw: Matrix, shared: Shared[_Scoring], activities: Matrix, pie
         activities.write(piece, scores)
 
 
-def _adjusted(context: Context, experiment: Experiment, prepared: Prepared, scores: Array) -> Activities:
-    plan, roles = prepared.plan, prepared.participants.roles
-    control_rows = plan.rows[plan.controls]
-    controls = len(control_rows)
-    usable = has_nuisances(experiment, control_rows) & (roles != DROPPED)
-    perturbations = single_perturbations(experiment, roles, usable)
-    tested_rows = np.append(control_rows, perturbations.rows)
-    rows = np.append(tested_rows, np.setdiff1d(np.flatnonzero(usable), tested_rows))
-    nuisances = nuisances_of(experiment, rows, controls, prepared.cell_scan.totals)
+def _adjusted(context: Context, compared: ComparedCells, scores: Array) -> Activities:
+    rows, controls = compared.rows, compared.controls
+    perturbations, nuisances = compared.perturbations, compared.nuisances
     covariates = Covariates(nuisances.continuous, nuisances.categorical, np.ones(len(rows)))
     of_controls = covariates[:controls]
     scores = scores[rows]
@@ -191,7 +205,7 @@ def _adjusted(context: Context, experiment: Experiment, prepared: Prepared, scor
 
     effects = []
     if perturbations.names:
-        perturbed = slice(controls, len(tested_rows))
+        perturbed = compared.perturbed
         tests = PerturbationTests(
             CellGroups(of_controls, nuisances.strata[:controls], np.full(controls, -1)),
             CellGroups(covariates[perturbed], nuisances.strata[perturbed], perturbations.groups),

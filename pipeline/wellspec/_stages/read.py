@@ -17,9 +17,10 @@ from wellspec._stages.context import Context
 from wellspec._storage.nodes import Matrix, Records
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import retried
-from wellspec._storage.store import REVISION, Store, content_key
+from wellspec._storage.revisions import revision_of
+from wellspec._storage.store import Store, content_key
 from wellspec.errors import InputError
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 _PIECE_VALUES = 2**24  # 64 MB, which one task copies
 _TILE_VALUES = 2**26  # 256 MB: all the cells of the genes that one task handles
@@ -59,7 +60,7 @@ def read(context: Context, experiment: Experiment) -> RawValues:
     values = experiment.values
     states_before = _file_states(experiment.source)
     fingerprint = _fingerprint(context, experiment.source, values)
-    matrix = _layout(context.store, values, content_key(fingerprint, values.identity(), REVISION))
+    matrix = _layout(context.store, values, content_key(fingerprint, values.identity(), *revision_of("read")))
     _check_disk(experiment, matrix)
     copy = partial(_copy_pieces, values, matrix)
     if isinstance(values, InMemory):

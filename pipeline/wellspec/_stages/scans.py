@@ -14,9 +14,10 @@ from wellspec._input.labels import CONTROL, DROPPED
 from wellspec._input.on_target import sampled_on_target
 from wellspec._stages.context import Context
 from wellspec._storage.nodes import Matrix, Records, Shared
+from wellspec._storage.revisions import revision_of
 from wellspec._storage.shards import count_parts
-from wellspec._storage.store import REVISION, content_key
-from wellspec_core import Array
+from wellspec._storage.store import content_key
+from wellspec_core.unstable import Array
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,14 @@ def _scan_block(raw: Matrix, block: int) -> _CellBlock:
 
 def scan_cells(context: Context, raw: Matrix) -> CellScan:
     """Keyed by the copy of the input."""
-    node = context.store.node("cellscan", raw.path.name)
+    node = context.store.node("cellscan", raw.path.name, *revision_of("scan cells"))
     records: Records[_CellBlock] = Records(node, count_parts(raw.shape[0], raw.chunks[0]), _CellBlock)
     blocks = context.runner.all_records("scan cells", records, partial(_scan_block, raw))
     return CellScan(
         totals=np.concatenate([block.totals for block in blocks]),
         all_whole=all(block.whole for block in blocks),
         any_negative=any(block.negative for block in blocks),
-        values_key=content_key([block.hash for block in blocks], REVISION),
+        values_key=content_key([block.hash for block in blocks], *revision_of("read")),
     )
 
 
@@ -141,9 +142,10 @@ def scan_genes(context: Context, experiment: Experiment, raw: Matrix, values_key
     shared_roles = Shared(store.node("roles", roles), _Roles)
     shared_roles.write(_Roles(roles))
     store.keep_only(shared_roles.path)
-    node = store.node("genescan", values_key, roles, context.settings.knockdown_quantile)
+    step_b: list[object] = [context.settings.knockdown_quantile]
     if rule is not None and rule.is_activation:
-        node = store.node("genescan", values_key, roles, rule.quantile, "activation")
+        step_b.append("activation")
+    node = store.node("genescan", values_key, roles, *step_b, *revision_of("scan genes"))
     records: Records[_GeneTile] = Records(node, count_parts(raw.shape[1], raw.chunks[1]), _GeneTile)
     tiles = context.runner.all_records("scan genes", records, partial(_scan_tile, raw, shared_roles, rule))
     return GeneScan(

@@ -15,8 +15,10 @@ from wellspec._stages.context import Context, Failure, regressor_key
 from wellspec._stages.preprocess import Prepared
 from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
 from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
-from wellspec_core import Assessment, Evidence, FitOptions, Sample, target_seed
+from wellspec_core import Assessment
+from wellspec_core.unstable import Evidence, FitOptions, Sample, target_seed
 
 _STAGE = "select"
 _TARGETS_PER_TASK = 2
@@ -59,7 +61,8 @@ def select(
     shared.write(Predictors(predictors))
     store.keep_only(shared.path)
 
-    key = content_key(network.key, settings.model, settings.splits, regressor_key(settings.regressor))
+    choices = settings.model, settings.splits, regressor_key(settings.regressor)
+    key = content_key(network.key, *choices, *revision_of(f"{settings.method} select"))
     records: Records[Selected[Evidence]] = Records(store.node(_STAGE, key), len(names), selected_type(context))
     compute = partial(_gather_evidence, controls, shared, settings)
     to_assess = [gene for gene in targets if predictors[gene]]

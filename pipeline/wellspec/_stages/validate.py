@@ -15,18 +15,12 @@ from wellspec._stages.select import Verdicts
 from wellspec._storage.contents.cells import STAGE_SLOT, Cells, once_per_worker
 from wellspec._storage.contents.edge_checks import EdgeCheck, KnockdownTest, Shift
 from wellspec._storage.contents.sketches import sketch_comparison, sketch_fit
-from wellspec._storage.migrations import earlier_checks
+from wellspec._storage.migrations import released_checks
 from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
-from wellspec_core import (
-    BoostedTrees,
-    Regression,
-    as_regressor,
-    mann_whitney,
-    relative_bias,
-    standard_scores,
-    target_seed,
-)
+from wellspec_core import BoostedTrees, mann_whitney, relative_bias
+from wellspec_core.unstable import Regression, as_regressor, standard_scores, target_seed
 
 _STAGE = "validate"
 _TARGETS_PER_TASK = 8
@@ -56,8 +50,9 @@ def validate(
     store.keep_only(shared.path)
 
     key = content_key(verdicts.key, prepared.stored.plan.path.name)
-    records: Records[list[EdgeCheck]] = Records(store.node(_STAGE, key, "with fits"), len(names), list[EdgeCheck])
-    earlier = earlier_checks(store.path / verdicts.node, store.node(_STAGE, key))
+    node = store.node(_STAGE, key, *revision_of(_STAGE))
+    records: Records[list[EdgeCheck]] = Records(node, len(names), list[EdgeCheck])
+    earlier = released_checks(store, key, verdicts.node)
     if earlier:
         records.write({gene: earlier[gene] for gene in records.missing(sorted(earlier))})
     compute = partial(_check_target, controls, shared, context.settings)

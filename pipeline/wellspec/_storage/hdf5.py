@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import h5py
 
-from wellspec._storage.reader import open_bytes
+from wellspec._storage.reader import RetryingWriter, open_bytes
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 #: The signature is at the start, or after a user's block of this size or a power of two above it.
@@ -104,11 +104,11 @@ class _FileThatKeepsItsError(io.BufferedRandom):
 
 @contextmanager
 def create_hdf5(path: Path) -> Iterator[h5py.File]:
-    """Write a new file, with no lock.
+    """Write a new file, with no lock and with each write retried.
 
     HDF5 cannot be relied on to report a failed write, or to outlive one, so it is never left to meet one.
     """
-    with _FileThatKeepsItsError(io.FileIO(path, "w+")) as file:
+    with _FileThatKeepsItsError(RetryingWriter(path)) as file:
         try:
             with h5py.File(file, "w") as root:
                 yield root
@@ -132,6 +132,10 @@ def write_anndata(root: h5py.File, adata: Any, blocks: _Blocks | None = None) ->
 
     adata.strings_to_categoricals()
     anndata.io.write_elem(root, "/", adata)
+    # What is absent gets a null element, which AnnData before 0.12 cannot read.
+    for name in list(root):
+        if root[name].attrs.get("encoding-type") == "null":
+            del root[name]
     for rows, block in blocks or ():
         write_rows(root, "X", rows, block.X, adata.shape)
         for name, values in block.layers.items():

@@ -6,11 +6,16 @@ from pathlib import Path
 from wellspec._storage.contents.edge_checks import EdgeCheck, KnockdownTest, Shift
 from wellspec._storage.contents.sketches import Packed
 from wellspec._storage.nodes import Records
+from wellspec._storage.revisions import REVISIONS
+from wellspec._storage.store import Store
+
+#: What the releases before 0.2 stored for this stage is what this revision of it computes.
+_RELEASED_VALIDATE_REVISION = 1
 
 
 @dataclass(frozen=True)
 class _Fits:
-    """Version 0.1 kept the fits in the select stage's record."""
+    """The first release kept the fits in the select stage's record."""
 
     target: str
     predictors: list[str]
@@ -33,7 +38,7 @@ class _Check:
 
 
 def earlier_checks(select_node: Path, validate_node: Path) -> dict[int, list[EdgeCheck]]:
-    """The validate stage's records, from the two nodes over which version 0.1 spread them."""
+    """The validate stage's records, from the two nodes over which the first release spread them."""
     old_checks: dict[int, list[_Check]] = dict(Records(validate_node, 0, list[_Check]))
     if not old_checks:
         return {}
@@ -54,3 +59,14 @@ def earlier_checks(select_node: Path, validate_node: Path) -> dict[int, list[Edg
             for position, old in enumerate(old_checks[gene])
         ]
     return checks
+
+
+def released_checks(store: Store, key: str, select_node: str) -> dict[int, list[EdgeCheck]]:
+    """The validate stage's records for this key, under the names that the releases before 0.2 gave them."""
+    if REVISIONS["validate"] != _RELEASED_VALIDATE_REVISION:
+        return {}
+    of_first_release = earlier_checks(store.path / select_node, store.node("validate", key))
+    of_second_release: dict[int, list[EdgeCheck]] = dict(
+        Records(store.node("validate", key, "with fits"), 0, list[EdgeCheck])
+    )
+    return of_first_release | of_second_release

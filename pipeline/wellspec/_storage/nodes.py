@@ -30,7 +30,7 @@ from wellspec._storage.zarr_files import (
     open_to_write,
     written_chunks,
 )
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 _T = TypeVar("_T")
 

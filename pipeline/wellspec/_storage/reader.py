@@ -1,8 +1,9 @@
-"""Opens a file so that a passing error repeats one read, however long the file is."""
+"""Opens a file so that a passing error repeats one read or write, however long the file is."""
 
 import errno
 import io
 import os
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,8 @@ from wellspec._storage.retry import retried
 class _RetryingReader(io.RawIOBase):
     """After an error it opens the file again, since a stale handle stays stale."""
 
+    _mode = "r"
+
     def __init__(self, path: Path) -> None:
         self.name = str(path)
         self._file: io.FileIO | None = None
@@ -21,7 +24,7 @@ class _RetryingReader(io.RawIOBase):
 
     def _opened(self) -> io.FileIO:
         if self._file is None:
-            self._file = io.FileIO(self.name)
+            self._file = io.FileIO(self.name, self._mode)
         return self._file
 
     def _let_go(self) -> None:
@@ -30,11 +33,12 @@ class _RetryingReader(io.RawIOBase):
                 self._file.close()
             self._file = None
 
-    def _read_once(self, buffer: Any) -> int:
+    def _attempt(self, transfer: Callable[[io.FileIO], int | None]) -> int:
+        """One try at a transfer from the present position."""
         try:
             file = self._opened()
             file.seek(self._position)
-            count = file.readinto(buffer)
+            count = transfer(file)
             if count is None:
                 raise OSError(errno.EAGAIN, os.strerror(errno.EAGAIN))
             return count
@@ -44,7 +48,7 @@ class _RetryingReader(io.RawIOBase):
             raise
 
     def readinto(self, buffer: Any) -> int:
-        count = retried(self._read_once, buffer)
+        count = retried(self._attempt, lambda file: file.readinto(buffer))
         self._position += count
         return count
 
@@ -67,6 +71,33 @@ class _RetryingReader(io.RawIOBase):
     def close(self) -> None:
         self._let_go()
         super().close()
+
+
+class RetryingWriter(_RetryingReader):
+    """A new file, which can be read back too."""
+
+    _mode = "r+"
+
+    def __init__(self, path: Path) -> None:
+        retried(path.write_bytes, b"")
+        super().__init__(path)
+
+    def write(self, content: Any) -> int:
+        def write_through(file: io.FileIO) -> int | None:
+            count = file.write(content)
+            # NFS reports a failed write at some later call, and repeating that one would leave a hole.
+            os.fsync(file.fileno())
+            return count
+
+        count = retried(self._attempt, write_through)
+        self._position += count
+        return count
+
+    def truncate(self, size: int | None = None) -> int:
+        return retried(self._attempt, lambda file: file.truncate(size))
+
+    def writable(self) -> bool:
+        return True
 
 
 def open_bytes(path: Path) -> io.BufferedReader:

@@ -18,7 +18,7 @@ from numcodecs import Blosc
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import retried
 from wellspec._storage.store import PARTIAL_SUFFIX, write_and_rename
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 #: Twice as fast as zstd, and as small on counts. Blosc notes its settings in each chunk, so any others are read too.
 BLOSC_SETTINGS = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}

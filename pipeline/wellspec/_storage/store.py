@@ -15,8 +15,6 @@ from wellspec._storage.retry import names_in, remove, remove_tree, retried
 from wellspec.errors import InputError
 
 FORMAT_VERSION = 1
-#: Part of every result's key. Raise it when a correction changes what a stage or a study computes.
-REVISION = 2
 CACHE_NAME = "cache.zarr"
 _KEY_LENGTH = 20  # 80 bits, so that no two keys ever meet
 #: Begins the name of a file that is not yet complete.
@@ -26,14 +24,26 @@ PARTIAL_SUFFIX = ".partial"
 
 
 def content_key(*parts: Any) -> str:
-    """A short hash of plain values and arrays."""
+    """A short hash of plain values and arrays, which differs whenever they do.
+
+    Text, lists and arrays show where they end. Numbers do not: 1 and then 11 would read as 11 and then 1. So a comma
+    goes between two numbers. It goes nowhere else, which keeps every released key that had only one reading.
+    """
     digest = hashlib.sha256()
+    follows_number = False
     for part in parts:
-        if isinstance(part, np.ndarray):
+        is_number = isinstance(part, int | float)
+        if is_number and follows_number:
+            digest.update(b",")
+        follows_number = is_number
+
+        if not isinstance(part, np.ndarray):
+            digest.update(json.dumps(part, sort_keys=True).encode())
+        elif part.dtype == object:
+            raise TypeError("The bytes of an array of objects are addresses, and say nothing of its content.")
+        else:
             digest.update(f"{part.dtype}{part.shape}".encode())
             digest.update(np.ascontiguousarray(part).data)
-        else:
-            digest.update(json.dumps(part, sort_keys=True).encode())
     return digest.hexdigest()[:_KEY_LENGTH]
 
 

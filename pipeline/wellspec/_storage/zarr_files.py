@@ -15,6 +15,7 @@ METADATA_FILE = "zarr.json"
 #: What Zarr, JSON and pydantic raise on content that is absent or wrong. Checksums are tested before decompression.
 #: Any other error, of the disk or the process, says nothing about the content.
 BAD_CONTENT = (FileNotFoundError, ValueError, LookupError, TypeError, AttributeError)
+_CHECKSUM_BYTES = 4
 _USUAL_BLOSC = {"cname": "zstd", "clevel": 1, "shuffle": "shuffle"}
 _FLAT_FILES: Any = {"name": "default", "separator": "."}
 
@@ -26,7 +27,11 @@ class RetryingStore(LocalStore):
         await retried_async(super()._open, *args, **kwargs)
 
     async def get(self, *args: Any, **kwargs: Any) -> Any:
-        return await retried_async(super().get, *args, **kwargs)
+        content = await retried_async(super().get, *args, **kwargs)
+        # The checksum of nothing is 0, so four zero bytes would pass it and reach the decompressor.
+        if content is not None and len(content) <= _CHECKSUM_BYTES:
+            raise ValueError("a file holds nothing")
+        return content
 
     async def set(self, *args: Any, **kwargs: Any) -> None:
         await retried_async(super().set, *args, **kwargs)

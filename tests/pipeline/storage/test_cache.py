@@ -10,6 +10,8 @@ import wellspec
 from helpers import computed, tables
 from wellspec._storage.folder import claim
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def out(finished, tmp_path):
@@ -56,7 +58,7 @@ def test_a_changed_input_is_never_served_an_old_result(small, screen, tmp_path):
     assert after.edges.equals(screen(small).edges)
 
 
-@pytest.mark.parametrize("damage", ["cut", "flip", "remove", "metadata"])
+@pytest.mark.parametrize("damage", ["cut", "flip", "remove", "metadata", "four zeros"])
 def test_damage_anywhere_is_mended(small_file, screen, finished, out, damage):
     sound_records = {}
     for node in (out / "cache.zarr").glob("*-*/"):
@@ -65,7 +67,8 @@ def test_damage_anywhere_is_mended(small_file, screen, finished, out, damage):
             if node.name.startswith(("blankets-", "select-", "validate-")):
                 sound_records[file] = content
             flipped = content[:20] + bytes([content[20] ^ 1]) + content[21:]
-            file.unlink() if damage == "remove" else file.write_bytes(flipped if damage == "flip" else content[:-9])
+            damaged = {"flip": flipped, "four zeros": bytes(4)}.get(damage, content[:-9])
+            file.unlink() if damage == "remove" else file.write_bytes(damaged)
     screen(small_file, out, null_check=True)
     assert tables(out) == tables(finished)
     assert len(sound_records) >= 3

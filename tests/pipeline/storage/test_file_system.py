@@ -20,6 +20,8 @@ from wellspec._stages import read as read_stage
 from wellspec._storage.hdf5 import is_hdf5, open_hdf5
 from wellspec._storage.nodes import DamagedCache, Matrix, Records
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def faults(tmp_path):
@@ -228,3 +230,19 @@ def test_scattered_errors_do_not_add_up_over_the_pieces_of_an_input(tmp_path):
     matrix = Matrix(tmp_path / "matrix-1", values.shape, 0, 2, (2, 2))
     read_stage._copy_pieces(FailsAfterEachPiece(), matrix, matrix.missing())
     np.testing.assert_array_equal(matrix.read((0, 40), (0, 2)), values)
+
+
+def test_scattered_errors_do_not_add_up_over_the_writes_of_a_large_file(faults):
+    script = """
+import pathlib, sys
+import numpy as np
+from wellspec._storage import hdf5, retry
+retry.PAUSES_SECONDS = [0] * 20
+with hdf5.create_hdf5(pathlib.Path(sys.argv[1])) as file:
+    for row in range(40):
+        hdf5.write_rows(file, "X", row, np.full(20_000, row), (40, 20_000))
+"""
+    python(script, faults.folder / "large.h5", env=faults.environment(rate=0.3, operations=["write"]))
+    assert len(faults.injected()) > 5
+    with h5py.File(faults.folder / "large.h5") as file:
+        assert (file["X"][:] == np.arange(40)[:, None]).all()

@@ -1,18 +1,19 @@
-"""Run folders that earlier releases wrote, one per format version. They are never regenerated.
+"""Run folders that earlier releases wrote. They are never regenerated.
 
 Each is `screen(simulate(genes=5, controls=600, cells_per_knockdown=30, median_count=150, seed=1), splits=2)`.
-format-1-paper is the same with the paper's method and no null check.
+The two of format-1 are from commit 35ef980, and format-1-paper has the paper's method and no null check. Those of
+d9420a5 have the paper's method, and the calibrated one with one program.
 """
 
 import tarfile
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import wellspec
 from helpers import ROOT, computed, tables
 from wellspec._cli import main
-from wellspec._storage.store import FORMAT_VERSION
 
 
 def unpacked(name, folder):
@@ -22,12 +23,13 @@ def unpacked(name, folder):
     return folder
 
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+@pytest.fixture(params=["format-1", "d9420a5-calibrated", "d9420a5-paper"])
 def old(request, tmp_path):
-    return unpacked(f"format-{request.param}", tmp_path)
+    return unpacked(request.param, tmp_path)
 
 
-def test_it_loads_whole(old):
+def test_the_first_release_loads_whole(tmp_path):
+    old = unpacked("format-1", tmp_path)
     result, written = wellspec.load(old), pd.read_csv(old / "edges.csv")
     assert result.edges["verdict"].tolist() == written["verdict"].tolist()
     assert result.edges["effect"].tolist() == pytest.approx(written["effect"].tolist())
@@ -35,6 +37,25 @@ def test_it_loads_whole(old):
     assert (result.effects, result.programs, len(result.perturbations)) == (None, None, 0)
     assert set(result.sketches) == set(zip(written["target"], written["predictor"], strict=True))
     assert all(all(sketch.values()) for sketch in result.sketches.values())
+
+
+@pytest.mark.parametrize("method", ["calibrated", "paper"])
+def test_the_second_release_loads_whole(tmp_path, method):
+    result = wellspec.load(unpacked(f"d9420a5-{method}", tmp_path))
+    for name in "edges", "targets", "blankets", "perturbations":
+        written = pd.read_csv(tmp_path / f"{name}.csv").dropna(axis=1, how="all")
+        loaded = getattr(result, name)[written.columns].replace("", np.nan)
+        pd.testing.assert_frame_equal(loaded, written, check_dtype=False)
+    assert set(result.sketches) == set(zip(result.edges["target"], result.edges["predictor"], strict=True))
+    assert result.effects.shape == (5, 5)
+    assert (result.programs is not None) == (method == "calibrated")
+    assert wellspec.evaluate(result, result.edges)["all"]["tested"] == len(result.edges)
+
+
+@pytest.mark.parametrize(("name", "has_likelihood"), [("format-1", False), ("d9420a5-calibrated", True)])
+def test_a_rebuilt_report_describes_the_method_of_its_own_release(tmp_path, name, has_likelihood):
+    assert main(["report", str(unpacked(name, tmp_path))]) == 0
+    assert ("Vuong" in (tmp_path / "report.html").read_text()) == has_likelihood
 
 
 def test_its_status_shows_and_its_report_can_be_rebuilt(old, capsys):
@@ -49,8 +70,9 @@ def test_a_new_run_can_use_it(old, small_file, screen, finished):
     assert tables(old) == tables(finished)
 
 
-def test_the_papers_method_resumes_it_and_keeps_every_value(screen, tmp_path):
-    before = pd.read_csv(unpacked("format-1-paper", tmp_path) / "edges.csv")
+@pytest.mark.parametrize("name", ["format-1-paper", "d9420a5-paper"])
+def test_the_papers_method_resumes_it_and_keeps_every_value(screen, tmp_path, name):
+    before = pd.read_csv(unpacked(name, tmp_path) / "edges.csv").loc[:, :"n_reverse"]
     adata = wellspec.simulate(genes=5, controls=600, cells_per_knockdown=30, median_count=150, seed=1)
     screen(adata, tmp_path, method="paper")
     assert not {"scan cells", "scan genes", "preprocess", "blankets", "select"} & set(computed(tmp_path))

@@ -9,7 +9,7 @@ from wellspec._input.formats.features import EXPRESSION_TYPE, TYPE_COLUMN, Featu
 from wellspec._input.formats.stored_matrix import StoredValues
 from wellspec._storage.hdf5 import is_hdf5, open_hdf5
 from wellspec.errors import InputError
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 
 def h5_matrix_group(path: Path) -> str | None:

@@ -26,7 +26,7 @@ from wellspec._input.formats.table_layout import (
 from wellspec._input.formats.table_numbers import find_decimal_mark, parse_number
 from wellspec._input.source import BY_CELL, BY_GENE, Decision, Source, Values, dense
 from wellspec.errors import InputError, listing
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 #: An annotation such as 0,25, in the parts before and after its comma.
 _NUMBER_WITH_DECIMAL_COMMA = r"^(-?\d+),(\d+([eE][-+]?\d+)?)$"

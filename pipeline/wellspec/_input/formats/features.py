@@ -12,7 +12,7 @@ from wellspec._input.column_names import column_key
 from wellspec._input.formats.guide_counts import add_guide_calls
 from wellspec._input.source import Decision, Selectable, Source, Values
 from wellspec.errors import InputError, listing
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 #: Scanpy's name for the column of Cell Ranger's types, and the type of a gene.
 TYPE_COLUMN = "feature_types"

@@ -13,7 +13,7 @@ import pandas as pd
 from wellspec._input.source import BY_CELL, BY_GENE, NUMERIC_KINDS, Source, Values
 from wellspec._storage.reader import open_bytes
 from wellspec.errors import InputError, listing
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 _MATRIX_MEMBER = "expression_matrix.npy"
 

@@ -10,7 +10,7 @@ from wellspec._input.column_names import GUIDE_COLUMNS, GUIDE_COUNT_COLUMNS, LAB
 from wellspec._input.labels.meanings import MULTIPLE, NO_CALL, UNMEASURED, UNNAMED_CONTROL, is_control_name
 from wellspec._input.labels.readings import Reading, by_frequency
 from wellspec.errors import InputError, listing
-from wellspec_core import LEAST_ROWS, Array
+from wellspec_core.unstable import LEAST_ROWS, Array
 
 #: Two callers of guides differ on a few cells. More than this share of the controls is another meaning of "control".
 _TOLERATED_DISAGREEMENT = 0.01

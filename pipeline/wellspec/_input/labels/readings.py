@@ -9,7 +9,7 @@ from wellspec._config.settings import Settings
 from wellspec._input.column_names import DEMULTIPLEXER_COLUMNS, column_key
 from wellspec._input.gene_names import GeneLookup
 from wellspec._input.labels.meanings import CONTROL, DROPPED, UNMEASURED, LabelReader
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 
 @dataclass(frozen=True)

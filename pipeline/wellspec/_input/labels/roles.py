@@ -20,7 +20,7 @@ from wellspec._input.labels.meanings import CONTROL, MULTIPLE, NO_CALL, UNMEASUR
 from wellspec._input.labels.readings import Reading, by_frequency, read_column
 from wellspec._input.source import Decision
 from wellspec.errors import InputError, listing
-from wellspec_core import LEAST_ROWS
+from wellspec_core.unstable import LEAST_ROWS
 
 #: More than any library has guides. Such a column names the cells or their clones, and reading it would be slow.
 _MOST_LABELS_OF_UNNAMED_COLUMN = 100_000

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 from wellspec._results.answers.records import Answer, EdgeLine, EdgeList, Point
-from wellspec._results.evidence import Evidence, ExampleEdge
+from wellspec._results.evidence import EvidenceKind, ExampleEdge
 from wellspec._results.scorecard import ShareSummary
 from wellspec._results.summary import Summary
 from wellspec._results.wording import EVIDENCE_TITLES, counted, lacks_effects, words
-from wellspec_core import INCONCLUSIVE
+from wellspec_core.unstable import INCONCLUSIVE
 
 
 def _in_controls(edge: ExampleEdge) -> str:
@@ -42,7 +42,7 @@ def _from_programs(edge: ExampleEdge) -> str:
     return f"{edge['program_share']:.0%} from programs"
 
 
-def _edge_list(summary: Summary, kind: Evidence, detail: Callable[[ExampleEdge], str], note: str = "") -> EdgeList:
+def _edge_list(summary: Summary, kind: EvidenceKind, detail: Callable[[ExampleEdge], str], note: str = "") -> EdgeList:
     group = summary["evidence"][kind]
     lines = [EdgeLine(edge["predictor"], edge["target"], detail(edge)) for edge in group["examples"]]
     return EdgeList(kind, EVIDENCE_TITLES[kind], group["count"], lines, note if lines else "")
@@ -64,8 +64,8 @@ def readable(summary: Summary) -> Answer:
         to_test_note += " The null check failed, so take care."
     if null is not None and (edge_null := null["without_edges"]):
         to_test_note += f" Of all well-specified calls, expect about {edge_null['expected_calls']:,.0f} from nothing."
-    confirmed = _edge_list(summary, Evidence.CONFIRMED, _confirmation, confirmed_note)
-    to_test = _edge_list(summary, Evidence.TO_TEST, _untested, to_test_note)
+    confirmed = _edge_list(summary, EvidenceKind.CONFIRMED, _confirmation, confirmed_note)
+    to_test = _edge_list(summary, EvidenceKind.TO_TEST, _untested, to_test_note)
     question = "Which edges can I read causally?"
     if summary["perturbations"] is None:
         return Answer(question, f"{to_test.count:,} well-specified; none judged by a knockdown", lists=[to_test])
@@ -77,9 +77,9 @@ def misleading(summary: Summary) -> Answer:
     """The strongest in the controls come first."""
     programs_note = "A true edge can hide among these. Perturbing the predictor would tell, and more cells would not."
     lists = [
-        _edge_list(summary, Evidence.CONTRADICTED, _contradiction),
-        _edge_list(summary, Evidence.REJECTED, _in_controls),
-        _edge_list(summary, Evidence.PROGRAMS, _from_programs, programs_note),
+        _edge_list(summary, EvidenceKind.CONTRADICTED, _contradiction),
+        _edge_list(summary, EvidenceKind.REJECTED, _in_controls),
+        _edge_list(summary, EvidenceKind.PROGRAMS, _from_programs, programs_note),
     ]
     total = sum(each.count for each in lists)
     return Answer(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from wellspec._results.evidence import Evidence
+from wellspec._results.evidence import EvidenceKind
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class EdgeLine:
 class EdgeList:
     """The first few of the `count` edges with one kind of evidence."""
 
-    evidence: Evidence
+    evidence: EvidenceKind
     title: str
     count: int
     lines: list[EdgeLine]

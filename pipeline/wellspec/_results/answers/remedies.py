@@ -6,7 +6,7 @@ from wellspec._results.answers.records import Answer, Point
 from wellspec._results.evidence import Reach
 from wellspec._results.summary import Summary
 from wellspec._results.wording import counted
-from wellspec_core import LEAST_CELLS, KnockdownReason, Reason, ReasonCode
+from wellspec_core.unstable import LEAST_CELLS, KnockdownReason, Reason, ReasonCode
 
 _DEEPER = "deeper sequencing would help, and more cells would not"
 _REMEDIES = {

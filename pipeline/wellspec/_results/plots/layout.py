@@ -6,7 +6,7 @@ import networkx
 import numpy as np
 import pandas as pd
 
-from wellspec._results.evidence import Evidence, edges_with
+from wellspec._results.evidence import EvidenceKind, edges_with
 
 NETWORK_EDGES = 60  # as many as can be followed by eye
 _COLUMNS = 6  # that small parts of the network fill before they start a new band
@@ -50,7 +50,7 @@ def _layered(graph: networkx.DiGraph, genes: set[str]) -> dict[str, Place]:
 
 def confirmed_layout(edges: pd.DataFrame, most_edges: int = NETWORK_EDGES) -> Layout:
     """The largest connected part comes first."""
-    confirmed = edges_with(edges, Evidence.CONFIRMED)
+    confirmed = edges_with(edges, EvidenceKind.CONFIRMED)
     shown = confirmed.head(most_edges)
     graph = _without_cycles(shown)
     places = {}

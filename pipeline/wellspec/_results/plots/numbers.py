@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from wellspec._results.perturbations import MOVED_LEVEL, own_pairs
+from wellspec._results.moves import HEAT_MAP_PERTURBATIONS, MOVED_LEVEL, busiest_perturbations
 from wellspec._results.scorecard import Scorecard
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
-HEAT_MAP_PERTURBATIONS, HEAT_MAP_GENES = 40, 60  # as many as can be named legibly
+HEAT_MAP_GENES = 60  # as many as can be named legibly
 _COLOUR_QUANTILE = 0.98  # of the changes' sizes, so that a few huge ones do not wash out the rest
 _LEAST_COLOUR_LIMIT = 0.25
 
@@ -35,48 +35,6 @@ class CurvePoint:
     interval: list[float] | None
     background: float
     correlation: float | None
-
-
-@dataclass(frozen=True)
-class Moves:
-    """Of the `count` significant changes in one row or column of the effects, the largest."""
-
-    count: int
-    places: Array
-    log2fc: Array
-    se: Array
-
-
-NO_MOVES = Moves(0, np.empty(0, np.intp), np.empty(0), np.empty(0))
-
-
-def moved_pairs(effects: Any) -> Array:
-    """Where a perturbation moves a gene other than its own."""
-    is_moved = (effects.layers["q"] <= MOVED_LEVEL) & np.isfinite(effects.X) & np.isfinite(effects.layers["se"])
-    is_moved[own_pairs(effects)] = False
-    return is_moved
-
-
-def largest_moves(log2fc: Array, se: Array, is_moved: Array, *, most: int) -> Moves:
-    """From one row or column of each matrix."""
-    moved = np.flatnonzero(is_moved)
-    largest = moved[np.argsort(-np.abs(log2fc[moved]), kind="stable")[:most]]
-    return Moves(len(moved), largest, log2fc[largest], se[largest])
-
-
-def merged_moves(earlier: Moves, later: Moves, *, offset: int, most: int) -> Moves:
-    """Of two parts of one row or column. The later part begins at `offset`."""
-    log2fc = np.append(earlier.log2fc, later.log2fc)
-    se = np.append(earlier.se, later.se)
-    places = np.append(earlier.places, later.places + offset)
-    largest = np.argsort(-np.abs(log2fc), kind="stable")[:most]
-    return Moves(earlier.count + later.count, places[largest], log2fc[largest], se[largest])
-
-
-def busiest_perturbations(effects: Any, most: int = HEAT_MAP_PERTURBATIONS) -> Array:
-    """The rows of those that move the most genes."""
-    genes_moved = np.nan_to_num(effects.obs["genes_moved"].to_numpy(float), nan=-1)
-    return np.argsort(-genes_moved, kind="stable")[:most]
 
 
 def _clustered(rows: Array) -> Array:

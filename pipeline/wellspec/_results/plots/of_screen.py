@@ -9,13 +9,14 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.lines import Line2D
 from matplotlib.ticker import NullLocator, PercentFormatter, StrMethodFormatter
 
+from wellspec._results.moves import largest_moves, moved_pairs
 from wellspec._results.plots import numbers
 from wellspec._results.plots.axes import axes_or_new, gene_box, plain
 from wellspec._results.plots.layout import NETWORK_EDGES, confirmed_layout
 from wellspec._results.result import Result
 from wellspec._results.wording import DOWN_COLOUR, KNOCKDOWN_COLOURS, UP_COLOUR, words
 from wellspec.errors import InputError, suggestion
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 _DIVERGING = LinearSegmentedColormap.from_list("change", [DOWN_COLOUR, "white", UP_COLOUR]).with_extremes(bad="#bbbbbb")
 _MARKERS = {"undecided": ".", "contradicted": "x", "confirmed": "o"}  # in the order in which they are drawn
@@ -201,8 +202,8 @@ def _place(name: str, names: pd.Index, kind: str) -> int:
 def _bars(ax: Axes | None, effects: Any, where: tuple[int | slice, int | slice], names: Array, most: int) -> Axes:
     """The largest changes in one row or column of the effects."""
     _check_positive(most=most)
-    is_moved = numbers.moved_pairs(effects)
-    largest = numbers.largest_moves(effects.X[where], effects.layers["se"][where], is_moved[where], most=most)
+    is_moved = moved_pairs(effects)
+    largest = largest_moves(effects.X[where], effects.layers["se"][where], is_moved[where], most=most)
     ax = axes_or_new(ax)
     colours = [_sign_colour(change) for change in largest.log2fc]
     rows = range(len(colours))

@@ -4,25 +4,16 @@ import json
 from dataclasses import asdict
 from typing import Any, TypedDict
 
-import anndata
 import numpy as np
 import pandas as pd
 
 from wellspec._methods import SCREEN_METHODS
 from wellspec._results.columns import TABLES
-from wellspec._results.evidence import Evidence, evidence_of
-from wellspec._results.perturbations import blocks_of
+from wellspec._results.evidence import EvidenceKind, evidence_of
+from wellspec._results.moves import Moves, MoveTally
+from wellspec._results.perturbations import EffectsOnDisk
 from wellspec._results.plots.layout import confirmed_layout
-from wellspec._results.plots.numbers import (
-    NO_MOVES,
-    Moves,
-    busiest_perturbations,
-    heat_map,
-    largest_moves,
-    merged_moves,
-    moved_pairs,
-    scorecard_curve,
-)
+from wellspec._results.plots.numbers import heat_map, scorecard_curve
 from wellspec._results.result import Result
 from wellspec._results.scorecard import in_order_of_merit
 from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR
@@ -54,7 +45,6 @@ _EDGE_COLUMNS = [
 ]
 _TARGET_COLUMNS = ["gene", "status", "reason", "blanket_agreement", "global_p"]
 _BYTES_FOR_CELLS = 4e6  # Large screens show fewer sampled cells per plot; the curves and bands still use them all.
-_MOVES_SHOWN = 10  # for each gene and each perturbation; all the effects of a large screen would take 100 MB
 
 
 class _CodedText(TypedDict):
@@ -103,24 +93,13 @@ def _packed_moves(moves: Moves) -> list[float]:
 def _effects(effects: Any) -> dict[str, object] | None:
     if effects is None:
         return None
-    in_heat_map = effects.obs_names[busiest_perturbations(effects)]
-    heat_map_parts = []
-    moves = []
-    moved_by = [NO_MOVES] * len(effects.var_names)
-    for rows, block in blocks_of(effects):
-        log2fc, se, is_moved = np.asarray(block.X), np.asarray(block.layers["se"]), moved_pairs(block)
-        for row in range(block.n_obs):
-            moves.append(largest_moves(log2fc[row], se[row], is_moved[row], most=_MOVES_SHOWN))
-        for gene in np.flatnonzero(is_moved.any(axis=0)):
-            in_block = largest_moves(log2fc[:, gene], se[:, gene], is_moved[:, gene], most=_MOVES_SHOWN)
-            moved_by[gene] = merged_moves(moved_by[gene], in_block, offset=rows.start, most=_MOVES_SHOWN)
-        heat_map_parts.append(block[block.obs_names.isin(in_heat_map)].copy())
-    clustered = heat_map(anndata.concat(heat_map_parts))
+    tally = effects.tally if isinstance(effects, EffectsOnDisk) else MoveTally.of(effects)
+    clustered = heat_map(tally.busiest)
     return {
         "perturbations": list(effects.obs_names),
         "genes": list(effects.var_names),
-        "moves": [_packed_moves(of_perturbation) for of_perturbation in moves],
-        "movedBy": [_packed_moves(of_gene) for of_gene in moved_by],
+        "moves": [_packed_moves(of_perturbation) for of_perturbation in tally.of_perturbations],
+        "movedBy": [_packed_moves(of_gene) for of_gene in tally.of_genes],
         "heatMap": {
             "perturbations": clustered.perturbations,
             "genes": clustered.genes,
@@ -139,7 +118,7 @@ def _opening(result: Result, edges: pd.DataFrame) -> _Opening:
     if edges.empty:
         return _Opening(gene=result.targets["gene"].iloc[0], predictor=None)
     best = edges.iloc[0]
-    if best["evidence"] not in (Evidence.CONFIRMED, Evidence.TO_TEST):
+    if best["evidence"] not in (EvidenceKind.CONFIRMED, EvidenceKind.TO_TEST):
         best = in_order_of_merit(edges).iloc[0]
     return _Opening(gene=best["target"], predictor=best["predictor"])
 

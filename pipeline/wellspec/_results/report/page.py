@@ -12,7 +12,7 @@ from wellspec._results.answers.questions import five_answers
 from wellspec._results.answers.remedies import knockdown_points
 from wellspec._results.columns import VERDICT_MEANING
 from wellspec._results.evidence import in_order_of_support
-from wellspec._results.perturbations import MOVED_LEVEL
+from wellspec._results.moves import MOVED_LEVEL
 from wellspec._results.plots.layout import NETWORK_EDGES
 from wellspec._results.report.embedded import page_data, sketch_lines
 from wellspec._results.result import Result, load

@@ -10,7 +10,7 @@ from wellspec._results.columns import BlanketRow, EdgeRow, Table1Row, TargetRow
 from wellspec._results.findings import Findings
 from wellspec._results.tables.frames import as_table
 from wellspec._results.tables.knockdown_columns import with_knockdown_verdict
-from wellspec_core import KNOCKDOWN_LEVEL
+from wellspec_core.unstable import KNOCKDOWN_LEVEL
 
 STATUSES = ("assessed", "no_predictors", "skipped", "failed")
 

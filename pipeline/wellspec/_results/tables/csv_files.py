@@ -19,7 +19,11 @@ def to_csv(frame: pd.DataFrame) -> str:
     safe = frame.copy()
     for name in frame.columns[frame.dtypes == "object"]:
         safe[name] = [_FORMULA.sub(r"'\1", text) for text in frame[name]]
-    return safe.to_csv(index=False, lineterminator="\n")
+
+    # Python quotes a field only for the characters that end its rows, so the rows first end in both kinds.
+    stretches = safe.to_csv(index=False, lineterminator="\r\n").split('"')
+    stretches[::2] = [outside_quotes.replace("\r\n", "\n") for outside_quotes in stretches[::2]]
+    return '"'.join(stretches)
 
 
 def without_guard(text: str) -> str:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from wellspec._results.columns import EdgeRow
 from wellspec._results.findings import Findings
-from wellspec_core import DOWN, LEAST_PERTURBED_CELLS, KnockdownReason, judge_edge
+from wellspec_core.unstable import DOWN, LEAST_PERTURBED_CELLS, KnockdownReason, judge_edge
 
 _REASONS = {
     KnockdownReason.FEW_CELLS: f"too few cells: the perturbation has fewer than {LEAST_PERTURBED_CELLS}",

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wellspec._storage.nodes import Matrix, Shared
-from wellspec_core import Array, Covariates
+from wellspec_core import Covariates
+from wellspec_core.unstable import Array
 
 _T = TypeVar("_T")
 _memory: dict[str, tuple[Any, Any]] = {}

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from wellspec._storage.nodes import Matrix
-from wellspec_core import Array, Change, GeneEffects, two_sided_p
+from wellspec_core.unstable import Array, Change, GeneEffects, two_sided_p
 
 #: A genome-wide screen's effects take gigabytes, so the driver holds those of this many perturbations at a time.
 PERTURBATIONS_AT_ONCE = 256

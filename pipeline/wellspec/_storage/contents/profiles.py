@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from wellspec._storage.nodes import Matrix
-from wellspec_core import Array, Programs
+from wellspec_core.unstable import Array, Programs
 
 #: After a gene's standard scores, its row holds its standard deviation and its reliability.
 FACTS_PER_GENE = 2
@@ -72,11 +72,12 @@ class ProgramSet:
     weights: Array  # genes by programs: what makes the scores from the genes' standard scores
     loadings: Array  # genes by programs: their correlations
     term_loadings: Array  # 2 by genes by terms: each gene's and its bend's correlations with the programs' terms
+    medians: Array  # of each weighted gene's log in the controls
 
     @classmethod
     def none(cls, genes: int, controls: int) -> "ProgramSet":
         by_gene = np.empty((genes, 0))
-        return cls(np.empty((controls, 0)), np.empty(0), by_gene, by_gene, np.empty((2, genes, 0)))
+        return cls(np.empty((controls, 0)), np.empty(0), by_gene, by_gene, np.empty((2, genes, 0)), np.zeros(genes))
 
     def __len__(self) -> int:
         return len(self.reliabilities)

@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from wellspec_core import Array, Regression, random_stream
+from wellspec_core.unstable import Array, Regression, random_stream
 
 #: A series as [least, greatest, base64], with one byte per value across that range.
 Packed: TypeAlias = list[Any]

@@ -10,11 +10,11 @@ from scipy import sparse
 from wellspec._config.settings import Settings
 from wellspec._input.formats.features import TYPE_COLUMN, feature_types
 from wellspec._input.formats.folders.pipeline_calls import add_calls
-from wellspec._input.formats.folders.samples import Sample, read_sample
+from wellspec._input.formats.folders.samples import SampleFiles, read_sample
 from wellspec._input.formats.folders.search import MatrixPath, Search, sample_names
 from wellspec._input.source import Decision, Source, Values
 from wellspec.errors import InputError, listing
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 #: What Cell Ranger and Parse add to a barcode when they merge samples.
 _SAMPLE_SUFFIX = r"(-\d+|__s\d+)$"
@@ -57,7 +57,7 @@ class _Stacked(Values):
             offset += cells
 
 
-def _check_same_features(samples: list[Sample], names: list[str]) -> None:
+def _check_same_features(samples: list[SampleFiles], names: list[str]) -> None:
     columns = ["gene_ids", TYPE_COLUMN]
     for sample, name in zip(samples, names, strict=True):
         if not sample.var[columns].equals(samples[0].var[columns]):
@@ -86,7 +86,7 @@ def _are_same_cells(first_totals: pd.Series, second_totals: pd.Series) -> bool:
     return bool(pd.Series(first).corr(pd.Series(second), method="spearman") > _SAME_CELLS_CORRELATION)
 
 
-def _check_distinct_cells(samples: list[Sample], names: list[str]) -> None:
+def _check_distinct_cells(samples: list[SampleFiles], names: list[str]) -> None:
     """Whatever the folders are called: the same barcodes with the same depths are the same cells."""
     barcodes = [sample.obs.index.str.replace(_SAMPLE_SUFFIX, "", regex=True) for sample in samples]
 
@@ -105,7 +105,7 @@ def _check_distinct_cells(samples: list[Sample], names: list[str]) -> None:
             )
 
 
-def _joined_obs(samples: list[Sample], names: list[str]) -> pd.DataFrame:
+def _joined_obs(samples: list[SampleFiles], names: list[str]) -> pd.DataFrame:
     obs = pd.concat([sample.obs for sample in samples])
     if len(samples) == 1:
         return obs

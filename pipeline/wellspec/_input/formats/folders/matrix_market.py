@@ -17,7 +17,7 @@ from scipy import sparse
 from wellspec._config.text_files import decoded
 from wellspec._input.source import SAMPLE_VALUES, Selectable, dense
 from wellspec.errors import InputError
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 # The fields of an entry. Rows and columns are numbered from 1. A narrower type would wrap a damaged number round.
 _ROW, _COLUMN, _VALUE = 0, 1, 2

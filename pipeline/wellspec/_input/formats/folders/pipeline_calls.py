@@ -9,7 +9,7 @@ from scipy import sparse
 from wellspec._config.settings import Settings
 from wellspec._input.column_names import column_key
 from wellspec._input.formats.delimited_text import read_frame
-from wellspec._input.formats.folders.samples import Sample, require_column
+from wellspec._input.formats.folders.samples import SampleFiles, require_column
 from wellspec._input.formats.guide_counts import (
     GUIDE_CALL_COLUMN,
     TARGET_NAME_COLUMNS,
@@ -21,7 +21,7 @@ from wellspec._input.formats.guide_counts import (
 )
 from wellspec._input.source import Decision, Source
 from wellspec._storage.retry import is_file
-from wellspec_core import Array
+from wellspec_core.unstable import Array
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ _FEATURE_REFERENCE = "feature_reference.csv"
 _LEAST_SHARED_BARCODES = 0.5
 
 
-def _file_beside(sample: Sample, subfolder: str, name: str) -> Path | None:
+def _file_beside(sample: SampleFiles, subfolder: str, name: str) -> Path | None:
     """The file in the matrix's folder or where the pipeline puts it, gzipped or not."""
     matrix = sample.matrix
     output = matrix.home.parent
@@ -58,7 +58,7 @@ def _file_beside(sample: Sample, subfolder: str, name: str) -> Path | None:
     return None
 
 
-def _with_targets(guides: pd.DataFrame, samples: list[Sample], encoding: str | None) -> pd.DataFrame:
+def _with_targets(guides: pd.DataFrame, samples: list[SampleFiles], encoding: str | None) -> pd.DataFrame:
     """The guides, with the targets of Cell Ranger's feature reference unless the matrix has its own."""
     if guides.index.empty or target_decisions(guides):
         return guides
@@ -90,7 +90,7 @@ def _read_calls(path: Path, layout: _CallFile, guides: pd.DataFrame, encoding: s
     return pd.Series({barcode: "|".join(labels) for barcode, labels in labels_of_cell.items()}, dtype=object)
 
 
-def _own_calls(source: Source, sample: Sample, guides: pd.DataFrame, encoding: str | None) -> list[str] | None:
+def _own_calls(source: Source, sample: SampleFiles, guides: pd.DataFrame, encoding: str | None) -> list[str] | None:
     """The labels of the sample's cells, if the pipeline called their guides."""
     for layout in _CELL_RANGER, _PARSE:
         path = _file_beside(sample, layout.folder, layout.name)
@@ -107,7 +107,7 @@ def _own_calls(source: Source, sample: Sample, guides: pd.DataFrame, encoding: s
     return None
 
 
-def add_calls(source: Source, samples: list[Sample], is_guide: Array, settings: Settings) -> None:
+def add_calls(source: Source, samples: list[SampleFiles], is_guide: Array, settings: Settings) -> None:
     """Label each sample's cells by the pipeline's calls, else by our rule on its guide counts."""
     guides = samples[0].var[is_guide]
     if not needs_calls(source, guides, settings):

@@ -27,7 +27,7 @@ _PARSE_SUBLIBRARY = r"__(s\d+)$"
 
 
 @dataclass(frozen=True)
-class Sample:
+class SampleFiles:
     """Cells by all features. `var` is indexed by name, and has their ids and types."""
 
     matrix: MatrixPath
@@ -76,7 +76,7 @@ def _read_columns(path: Path, encoding: str) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _read_10x(matrix: MatrixPath, encoding: str) -> Sample:
+def _read_10x(matrix: MatrixPath, encoding: str) -> SampleFiles:
     """Cell Ranger's three files, which STARsolo writes too."""
     feature_file = _require_file(matrix, _FEATURE_FILES)
     features = _read_columns(feature_file, encoding)
@@ -91,7 +91,7 @@ def _read_10x(matrix: MatrixPath, encoding: str) -> Sample:
     values = open_matrix(matrix.path, len(obs), len(var), cells_in_rows=False)
     is_starsolo = any(part.endswith("Solo.out") for part in matrix.path.parts)
     kind = "STARsolo folder" if is_starsolo else "Cell Ranger folder"
-    return Sample(matrix, kind, obs, var, values, [feature_file], barcode_file)
+    return SampleFiles(matrix, kind, obs, var, values, [feature_file], barcode_file)
 
 
 def require_column(table: pd.DataFrame, name: str, path: Path) -> pd.Series:
@@ -111,7 +111,7 @@ def _as_numbers_if_all_are(fields: pd.Series, table: TextTable, decimal_mark: st
     return fields.map(number_of_field).astype(float)
 
 
-def _read_parse(matrix: MatrixPath, encoding: str, decimal_mark: str | None) -> Sample:
+def _read_parse(matrix: MatrixPath, encoding: str, decimal_mark: str | None) -> SampleFiles:
     gene_file = _require_file(matrix, _PARSE_GENE_FILES)
     genes = read_frame(gene_file, encoding)
     ids = require_column(genes, "gene_id", gene_file)
@@ -133,14 +133,14 @@ def _read_parse(matrix: MatrixPath, encoding: str, decimal_mark: str | None) -> 
     obs.index = pd.Index(barcodes.to_numpy())
 
     values = open_matrix(matrix.path, len(obs), len(var), cells_in_rows=True)
-    return Sample(matrix, "Parse folder", obs, var, values, [gene_file], cell_file)
+    return SampleFiles(matrix, "Parse folder", obs, var, values, [gene_file], cell_file)
 
 
-def read_sample(matrix: MatrixPath, settings: Settings) -> Sample:
+def read_sample(matrix: MatrixPath, settings: Settings) -> SampleFiles:
     """The files beside a matrix say which tool wrote it."""
     if matrix.is_h5:
         features = read_h5(matrix.path)
-        return Sample(matrix, "Cell Ranger h5", features.obs, features.var, features.layers["X"], [], matrix.path)
+        return SampleFiles(matrix, "Cell Ranger h5", features.obs, features.var, features.layers["X"], [], matrix.path)
     encoding = settings.encoding or "utf-8"  # Pipelines write no other, so none is guessed.
     if _find_file(matrix, _BARCODE_FILES) is None and _find_file(matrix, _PARSE_CELL_FILES) is not None:
         return _read_parse(matrix, encoding, settings.decimal)

@@ -1,0 +1,114 @@
+"""The parts of the core that the screen's pipeline is built from.
+
+This module is unstable: any release may change or remove what is here. Scientists' code should import from
+`wellspec_core` itself, where every name that was once released keeps working.
+"""
+
+from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor
+from wellspec_core._assess import METHODS
+from wellspec_core._calibrated.expression import adjusted_expression, log_scale
+from wellspec_core._calibrated.null_data import without_edges
+from wellspec_core._calibrated.stepwise import StepwiseSearch
+from wellspec_core._checks import Array
+from wellspec_core._dependence.foci import Candidates
+from wellspec_core._dependence.shortlist import Shortlister
+from wellspec_core._interventions.effects import (
+    KNOCKDOWN_LEVEL,
+    LEAST_PERTURBED_CELLS,
+    CellGroups,
+    GeneEffects,
+    PerturbationTests,
+    two_sided_p,
+)
+from wellspec_core._interventions.judgement import (
+    CONFIRMED,
+    CONTRADICTED,
+    DOWN,
+    KNOCKDOWN_VERDICTS,
+    UNDECIDED,
+    UP,
+    Change,
+    Judgement,
+    KnockdownReason,
+    judge_edge,
+    screen_direction,
+)
+from wellspec_core._interventions.prediction import Tail, Tails, predict_tails
+from wellspec_core._interventions.scorecard import Background, PairOutcomes, Pairs, Share, false_omission_rate
+from wellspec_core._interventions.value_scale import ValueScale
+from wellspec_core._method import Blanket, Expression, FitOptions, Method, Sample, target_seed
+from wellspec_core._paper.multisplit import SplitEvidence
+from wellspec_core._random import derive_seed, random_stream
+from wellspec_core._reasons import LEAST_CELLS, LEAST_MEDIAN_COUNT, Reason, ReasonCode
+from wellspec_core._regression.boosting import MissingOpenMP, load_xgboost
+from wellspec_core._regression.effects import Regression
+from wellspec_core._regression.profiles import bends_of, standard_scores
+from wellspec_core._regression.programs import GENES_FOR_PROGRAMS, Programs, program_weights, score_reliabilities
+from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, WELL_SPECIFIED, Evidence
+
+__all__ = [
+    "CONFIRMED",
+    "CONTRADICTED",
+    "DOWN",
+    "GENES_FOR_PROGRAMS",
+    "INCONCLUSIVE",
+    "KNOCKDOWN_LEVEL",
+    "KNOCKDOWN_VERDICTS",
+    "LEAST_CELLS",
+    "LEAST_MEDIAN_COUNT",
+    "LEAST_PERTURBED_CELLS",
+    "LEAST_ROWS",
+    "METHODS",
+    "NOT_WELL_SPECIFIED",
+    "UNDECIDED",
+    "UP",
+    "VERDICTS",
+    "WELL_SPECIFIED",
+    "Array",
+    "Background",
+    "Blanket",
+    "Candidates",
+    "CellGroups",
+    "Change",
+    "Evidence",
+    "Expression",
+    "FitOptions",
+    "GeneEffects",
+    "Judgement",
+    "KnockdownReason",
+    "Method",
+    "MissingOpenMP",
+    "PairOutcomes",
+    "Pairs",
+    "PerturbationTests",
+    "Programs",
+    "Reason",
+    "ReasonCode",
+    "Regression",
+    "Sample",
+    "Share",
+    "Shortlister",
+    "SplitEvidence",
+    "StepwiseSearch",
+    "Tail",
+    "Tails",
+    "ValueScale",
+    "adjusted_expression",
+    "as_noise_model",
+    "as_regressor",
+    "bends_of",
+    "derive_seed",
+    "false_omission_rate",
+    "judge_edge",
+    "load_xgboost",
+    "log_scale",
+    "predict_tails",
+    "program_weights",
+    "random_stream",
+    "score_reliabilities",
+    "screen_direction",
+    "standard_scores",
+    "target_seed",
+    "two_sided_p",
+    "without_edges",
+]
