@@ -1,5 +1,6 @@
 """What the docstrings' examples may use without importing or making it."""
 
+import inspect
 import shutil
 
 import matplotlib
@@ -59,3 +60,14 @@ def example_names(request):
         names.update(result=wellspec.load("screen"), adata=example_cells())
     yield
     pyplot.close("all")
+
+
+def pytest_collection_modifyitems(items):
+    """A test that runs screens of its own is slow. The quick ones share the one small run, `finished`."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            runs_screens = any(word in each.source for each in item.dtest.examples for word in ("result", ".screen("))
+        else:
+            runs_screens = "screen" in inspect.signature(item.function).parameters
+        if runs_screens:
+            item.add_marker(pytest.mark.slow)

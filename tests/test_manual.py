@@ -33,6 +33,7 @@ def public_functions():
     return [function for function in functions if inspect.isfunction(function)]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 def test_the_tutorial_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -20,3 +20,15 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: .ci/run
+
+  # This job has not been run yet. Tests that need Linux, SLURM or root are not among the quick ones, or skip.
+  macos:
+    runs-on: macos-latest
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.12"
+      - run: brew install libomp
+      - run: make test-quick demo

@@ -11,6 +11,8 @@ import wellspec_core as core
 from helpers import tables
 from wellspec._config.settings import Settings
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_script_needs_no_main_guard(small_file, finished, tmp_path):
     (tmp_path / "script.py").write_text(

@@ -14,6 +14,8 @@ from wellspec._stages.null_check import shuffled, summarise_null
 from wellspec_core._random import derive_seed
 from wellspec_core.studies import chain
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_papers_method_equals_scanpy_the_core_and_scipy_by_hand(small, screen):
     result = screen(small, method="paper", min_detection=0, splits=3)

@@ -13,6 +13,8 @@ from wellspec._compute.jobs import job_script
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import claim
 
+pytestmark = pytest.mark.cluster
+
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False, "n_workers": 1}
 HEADERS = {
     "slurm": "#SBATCH: -p long, -A lab, --cpus-per-task=4, --mem=15G, -t 02:30:00",

@@ -19,6 +19,8 @@ from helpers import computed, finish, require, stages, start, stored, tables, wa
 from wellspec._cli import main
 from wellspec._compute.progress import status
 
+pytestmark = pytest.mark.cluster
+
 #: On a busy machine, starting the workers alone can take over a minute.
 PATIENCE_SECONDS = 600
 
@@ -146,3 +148,11 @@ def test_ctrl_c_ends_a_local_run_with_one_line(small_file, tmp_path):
     assert errors.endswith("Interrupted; run the same command to resume.\n")
     assert "Traceback" not in errors
     assert "stopped (interrupted)" in status(tmp_path)
+
+
+def test_an_xgboost_without_libomp_stops_the_run_with_one_sentence(small_file, tmp_path):
+    """The stand-in fails as XGBoost's wheel does on a Mac."""
+    (tmp_path / "xgboost.py").write_text('raise ValueError("Library not loaded: @rpath/libomp.dylib\\nLikely causes:")')
+    environment = os.environ | {"PYTHONPATH": str(tmp_path)}
+    process = start("run", small_file, "--out", tmp_path / "out", "--workers", 1, "--splits", 1, env=environment)
+    assert "brew install libomp" in finish(process, 1)[1].splitlines()[-1]

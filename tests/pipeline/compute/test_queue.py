@@ -19,6 +19,8 @@ from wellspec._compute.jobs import ClusterSettings, JobFleet
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import claim
 
+pytestmark = pytest.mark.cluster
+
 COMMANDS = {
     "slurm": {"submit": "sbatch", "list": "squeue", "cancel": "scancel"},
     "pbs": {"submit": "qsub", "list": "qstat", "cancel": "qdel"},

@@ -17,6 +17,8 @@ from wellspec import RunError
 from wellspec._compute.jobs import ClusterSettings, JobFleet
 from wellspec._simulation.reproduce import reproduce
 
+pytestmark = pytest.mark.cluster
+
 #: Refuses the first submission and every third after it, and hands the others to the real sbatch.
 UNRELIABLE_SBATCH = """#!/bin/sh
 echo >>"$0.calls"

@@ -25,6 +25,8 @@ from wellspec._compute.memory import MemoryNeed, cgroup_limit
 from wellspec._compute.progress import status
 from wellspec._compute.worker_check import CODE_VERSION, check_worker
 
+pytestmark = pytest.mark.cluster
+
 GB = 10**9
 NO_LIMIT_IN_VERSION_1 = 9223372036854771712
 

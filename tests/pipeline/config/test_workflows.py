@@ -14,6 +14,8 @@ from wellspec._config.manifests import load_manifest
 from wellspec._config.toml_files import shipped
 from wellspec._config.workflows import resolve
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def k562(tmp_path_factory):

@@ -5,8 +5,11 @@ from dataclasses import replace
 import anndata
 import numpy as np
 import pandas as pd
+import pytest
 
 from wellspec_core import KnockdownReason, ReasonCode
+
+pytestmark = pytest.mark.slow
 
 
 def answers(result):

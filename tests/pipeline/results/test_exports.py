@@ -1,10 +1,16 @@
+import csv
+
 import anndata
+import h5py
 import networkx
 import numpy as np
 import pandas as pd
+import pytest
 import scanpy
 
 import wellspec
+
+pytestmark = pytest.mark.slow
 
 
 def test_a_result_survives_h5ad_and_graphml(small, finished, tmp_path):
@@ -67,3 +73,26 @@ def test_cells_that_were_not_scored_are_empty(realistic, realistic_cells):
     effects = realistic.effects.copy()
     realistic.to_anndata(effects)
     assert (list(effects.obsm), list(effects.varm)) == ([], ["wellspec_programs"])
+
+
+@pytest.mark.parametrize("name", ["effects.h5ad", "programs.h5ad"])
+def test_the_h5ad_files_hold_only_elements_that_anndata_0_10_reads(realistic_folder, name):
+    known = {None, "anndata", "array", "categorical", "dataframe", "dict", "string", "string-array", "numeric-scalar"}
+    found = set()
+    with h5py.File(realistic_folder / name) as file:
+        file.visititems(lambda _, element: found.add(element.attrs.get("encoding-type")))
+    assert {"array", "dataframe"} <= found <= known
+
+
+def test_control_characters_in_names_break_no_file(small, screen, tmp_path):
+    names = ["a\r=1+1", "b\x0bc", "d\r\ne", 'f"\r\n"g', "h\ni", "j\x1bk", "l\x85m", "n\ufffeo"]
+    small.var_names = names
+    result = screen(small, tmp_path)
+    with open(tmp_path / "targets.csv", newline="", encoding="utf-8") as file:
+        assert [row[0] for row in csv.reader(file)] == ["gene", *names]
+    assert wellspec.load(tmp_path) == result
+
+    result.to_graphml(tmp_path / "out.graphml")
+    graph = networkx.read_graphml(tmp_path / "out.graphml")
+    assert graph.number_of_edges() == len(result.edges)
+    assert graph.nodes["b\\x0bc"]["name"] == "b\\x0bc"

@@ -11,6 +11,8 @@ from wellspec._results.plots.layout import confirmed_layout
 from wellspec._results.plots.numbers import heat_map
 from wellspec._storage.contents.sketches import pack, unpack
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def closed_figures():

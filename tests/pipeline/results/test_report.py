@@ -14,6 +14,8 @@ from helpers import ROOT, require
 from wellspec._cli import main
 from wellspec._results.report import render_report
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def browser():

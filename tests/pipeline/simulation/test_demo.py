@@ -3,8 +3,11 @@ import subprocess
 
 import anndata
 import numpy as np
+import pytest
 
 from helpers import WELLSPEC
+
+pytestmark = pytest.mark.slow
 
 
 def row(output, name):

@@ -9,6 +9,8 @@ from wellspec._simulation.study_figure import figure
 from wellspec._simulation.study_results import rate_curves, runs_table, study_table
 from wellspec_core import SplitEvidence
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_additive_study_resumes_and_its_rates_follow_from_its_runs(client, tmp_path):
     options = {"sizes": "300", "splits": 2, "client": client}

@@ -14,6 +14,8 @@ from wellspec._results.perturbations import _p_and_q_values
 from wellspec._results.report.embedded import page_data
 from wellspec._storage.contents import estimates
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def realistic():

@@ -1,6 +1,7 @@
 import errno
 import shutil
 
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,8 +9,10 @@ import pytest
 import wellspec
 import wellspec_core as core
 from faults import Faults
-from helpers import computed, finish, start
+from helpers import computed, finish, start, tables
 from wellspec._cli import main
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -124,3 +127,24 @@ def test_clusters_of_strong_edges_are_not_taken_along_with_the_programs(seed):
     weights = core.program_weights(correlations, len(cells))
     assert weights.shape[1] in (5, 6)  # A regulator with many descendants counts as a program.
     np.testing.assert_allclose(weights.T @ correlations @ weights, np.eye(weights.shape[1]), atol=1e-6)
+
+
+def test_every_output_of_a_subset_is_that_of_a_file_cut_beforehand(adata, screen, tmp_path):
+    """The cells left out are most of the file, and of a line whose genes are at other levels."""
+    others = adata[np.tile(np.arange(adata.n_obs), 2)].copy()
+    others.X *= np.random.default_rng(0).choice([0, 1, 60], adata.n_vars)
+    others.obs_names = [f"other{cell}" for cell in range(others.n_obs)]
+    mixed = anndata.concat({"major": others, "minor": adata}, label="line")
+    options = {"targets": list(adata.var_names[:5]), "null_check": True}
+    subset = screen(mixed, tmp_path / "subset", subset="line=minor", **options)
+    cut = screen(mixed[mixed.obs["line"] == "minor"].copy(), tmp_path / "cut", **options)
+
+    assert tables(tmp_path / "subset") == tables(tmp_path / "cut")
+    pd.testing.assert_frame_equal(subset.programs.to_df(), cut.programs.to_df(), atol=1e-5)
+    pd.testing.assert_frame_equal(subset.programs.obs, cut.programs.obs)
+    for layer in None, *cut.effects.layers:
+        pd.testing.assert_frame_equal(subset.effects.to_df(layer), cut.effects.to_df(layer), check_exact=True)
+    assert subset.sketches == cut.sketches
+    about_the_file = {"input", "counts", "cache", "settings", "decisions", "seconds"}
+    for name in cut.summary.keys() - about_the_file:
+        assert subset.summary[name] == cut.summary[name], name
