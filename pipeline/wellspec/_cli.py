@@ -195,9 +195,12 @@ def build_parser() -> argparse.ArgumentParser:
     )
     realistic = simulate.add_argument_group("like real data", argument_default=argparse.SUPPRESS)
     realistic.add_argument("--realistic", action="store_true", help="K562's counts, shared programs, guides that fail.")
+    realistic.add_argument("--kinetic", action="store_true", help="Bursts, decay and Hill curves, not programs.")
     realistic.add_argument("--count-range", type=_count_range, metavar="LOW,HIGH", help="The genes' mean counts.")
     realistic.add_argument("--knockdowns", type=int, metavar="N", help="Default: one for each gene.")
-    realistic.add_argument("--true-edges", type=int, metavar="N", help="Default: one for four genes.")
+    realistic.add_argument(
+        "--true-edges", type=int, metavar="N", help="Default: one for four genes; kinetic, one a gene."
+    )
     realistic.add_argument("--batches", type=int, metavar="N", help="Default: one for 222 controls.")
     reproduce = command(_reproduce, "Run one of the paper's simulation studies.")
     reproduce.add_argument("study", choices=["additive", "location-scale"])

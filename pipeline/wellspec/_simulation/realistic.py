@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Shape
+from wellspec._simulation.kinetics import Kinetics
 from wellspec._storage.hdf5 import create_hdf5, write_anndata, write_rows
 from wellspec.errors import InputError
 from wellspec_core.unstable import Array, random_stream
@@ -43,6 +44,7 @@ class Sizes:
     knockdowns: int | None = None
     true_edges: int | None = None
     batches: int | None = None
+    kinetic: bool = False
 
     def check(self) -> None:
         """Refuse sizes that cannot be drawn."""
@@ -52,8 +54,9 @@ class Sizes:
             raise InputError("A range of counts runs from above 0 up to 100,000, the lower first, as in 3,30.")
         if not 0 <= (self.knockdowns or 0) <= self.genes:
             raise InputError(f"There can be from 0 to {self.genes} knockdowns, one for each gene.")
-        if not 0 <= (self.true_edges or 0) < self.genes:
-            raise InputError(f"There can be from 0 to {self.genes - 1} true edges among {self.genes} genes.")
+        most_edges = 2 * (self.genes - 2) if self.kinetic else self.genes - 1
+        if not 0 <= (self.true_edges or 0) <= most_edges:
+            raise InputError(f"There can be from 0 to {most_edges} true edges among {self.genes} genes.")
         if self.batches is not None and self.batches < 1:
             raise InputError("A simulation needs at least one batch.")
 
@@ -74,9 +77,14 @@ class RealisticScreen:
         self._sizes = sizes
         genes = sizes.genes
         generator = random_stream(sizes.seed, "realistic screen")
-        true_edges = genes // 4 if sizes.true_edges is None else sizes.true_edges
-        self._biology = Biology(genes, true_edges, sizes.seed, shapes)
         self._means = _mean_counts(sizes, generator)
+        self._biology: Biology | Kinetics
+        if sizes.kinetic:
+            true_edges = min(genes, 2 * (genes - 2)) if sizes.true_edges is None else sizes.true_edges
+            self._biology = Kinetics(self._means, true_edges, sizes.seed)
+        else:
+            true_edges = genes // 4 if sizes.true_edges is None else sizes.true_edges
+            self._biology = Biology(genes, true_edges, sizes.seed, shapes)
         batches = sizes.batches or max(round(sizes.controls / _CONTROLS_PER_BATCH), 1)
         self._batch_factors = generator.lognormal(0, _BATCH_SPREAD, (genes, batches)).astype(np.float32)
 
@@ -104,6 +112,18 @@ class RealisticScreen:
         is_lowered = (target >= 0) & ~self._escapes[rows] & (remaining < 1)
         return Conditions(np.where(is_lowered, target, -1), np.log(remaining), is_lowered & self._stresses[target])
 
+    def _counts(self, rows: slice, generator: np.random.Generator) -> Array:
+        """Genes by cells."""
+        conditions = self._conditions(rows)
+        depth, batch = self._depth[rows], self._batch[rows]
+        if isinstance(self._biology, Kinetics):
+            return self._biology.draw_counts(conditions, depth * self._batch_factors[:, batch], generator)
+
+        values = self._biology.draw_rates(conditions, generator)
+        for gene, mean in enumerate(self._means):
+            values[gene] = generator.poisson(mean * depth * self._batch_factors[gene, batch] * values[gene])
+        return values
+
     def pieces(self) -> Iterator[tuple[slice, Array, Array]]:
         """Some cells, their counts (cells by genes), and their whole-cell totals."""
         step = max(_PIECE_VALUES // self._sizes.genes, 1)
@@ -111,15 +131,13 @@ class RealisticScreen:
         for first in range(0, self.cells, step):
             rows = slice(first, min(first + step, self.cells))
             generator = random_stream(self._sizes.seed, "counts", first)
-            values = self._biology.draw_rates(self._conditions(rows), generator)
-            depth, batch = self._depth[rows], self._batch[rows]
-            for gene, mean in enumerate(self._means):
-                values[gene] = generator.poisson(mean * depth * self._batch_factors[gene, batch] * values[gene])
+            values = self._counts(rows, generator)
+            depth = self._depth[rows]
             # The genes that are not simulated take up the rest of the cell.
             totals = np.maximum(generator.poisson(whole_cell * depth), values.sum(axis=0, dtype=np.float64))
             yield rows, np.ascontiguousarray(values.T), totals
 
-    def _true_log2fc(self) -> sparse.csr_matrix:
+    def _true_log2fc(self, biology: Biology) -> sparse.csr_matrix:
         """From a knockdown's row to the columns of the genes that it moves, over all its guides and cells."""
         rows: list[int] = []
         columns: list[int] = []
@@ -128,7 +146,7 @@ class RealisticScreen:
         for lowered in self._knocked_down.tolist():
             change: dict[int, float] = defaultdict(float)
             for remaining in self._remaining[lowered][self._remaining[lowered] < 1]:
-                folds = self._biology.fold_changes(lowered, float(np.log(remaining)), bool(self._stresses[lowered]))
+                folds = biology.fold_changes(lowered, float(np.log(remaining)), bool(self._stresses[lowered]))
                 for gene, fold in folds.items():
                     change[gene] += share * (fold - 1)
             rows += [lowered] * len(change)
@@ -150,19 +168,28 @@ class RealisticScreen:
         obs["batch"] = pd.Categorical([f"batch{level + 1}" for level in self._batch])
         obs["UMI_count"] = totals
 
-        log2fc = self._true_log2fc()
-        worked = log2fc.diagonal() != 0
-        var = pd.DataFrame(index=pd.Index(names, dtype=object))
-        var["mean_count"] = self._means
-        var["program"] = pd.Categorical(np.array([*PROGRAMS, "none"])[self._biology.program])
-        var["knockdown_worked"] = worked
-        var["knockdown_stresses"] = worked & self._stresses
+        worked = np.isin(np.arange(genes), self._knocked_down) & (self._remaining < 1).any(axis=1)
         true_edges = sparse.lil_matrix((genes, genes))
         for child, edges in enumerate(self._biology.parents):
             for edge in edges:
                 true_edges[edge.parent, child] = edge.weight
-        truth = {"true_edges": true_edges.tocsr(), "true_log2fc": log2fc, "true_moves": log2fc != 0}
+        truth = {"true_edges": true_edges.tocsr()}
+
+        var = pd.DataFrame(index=pd.Index(names, dtype=object))
+        var["mean_count"] = self._means
+        if isinstance(self._biology, Kinetics):
+            reached = self._biology.reached(truth["true_edges"], self._stresses)
+            truth["true_moves"] = sparse.csr_matrix(reached & worked[:, None])
+        else:
+            var["program"] = pd.Categorical(np.array([*PROGRAMS, "none"])[self._biology.program])
+            truth["true_log2fc"] = self._true_log2fc(self._biology)
+            truth["true_moves"] = truth["true_log2fc"] != 0
+        var["knockdown_worked"] = worked
+        var["knockdown_stresses"] = worked & self._stresses
+
         facts = {"seed": self._sizes.seed, "median_count": float(np.median(self._means)), "realistic": True}
+        if self._sizes.kinetic:
+            facts["kinetic"] = True
         return AnnData(counts, obs=obs, var=var, varp=truth, uns={"simulation": facts})
 
     def in_memory(self) -> Any:

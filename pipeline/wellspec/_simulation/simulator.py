@@ -15,12 +15,15 @@ from wellspec._storage.store import write_atomically
 from wellspec.errors import InputError
 
 _PLAIN_GENES, _REALISTIC_GENES = 30, 300  # programs need many genes
+_KINETIC_GENES = 100  # it follows every molecule, which is slow
 _PLAIN_MEDIAN_COUNT = 5
 
 
 def _sizes(
     realistic: bool, genes: int | None = None, controls: int = 4000, cells_per_knockdown: int = 100, **others: Any
 ) -> Sizes:
+    if genes is None and others.get("kinetic"):
+        genes = _KINETIC_GENES
     if genes is None:
         genes = _REALISTIC_GENES if realistic else _PLAIN_GENES
     sizes = Sizes(genes, controls, cells_per_knockdown, **others)
@@ -53,6 +56,7 @@ def simulate(
     knockdowns: int | None = None,
     true_edges: int | None = None,
     batches: int | None = None,
+    kinetic: bool = False,
 ) -> Any:
     """Simulate counts with nonlinear effects, hidden confounders, depth, batches and incomplete knockdowns.
 
@@ -64,10 +68,14 @@ def simulate(
     edges are few. Each gene has three guides. A tenth each of the genes, guides and cells are not knocked down after
     all, and a tenth of the knockdowns stress the cell.
 
+    The kinetic one has the same guides and batches, but shares none of the method's assumptions. Molecules are made in
+    bursts, decay one by one and are captured at random. Regulators activate or repress along Hill curves, and the
+    network has hubs, cascades and feedback.
+
     Parameters
     ----------
     genes, controls, cells_per_knockdown
-        The size. By default there are 30 genes, or 300 realistic ones.
+        The size. By default there are 30 genes, 300 realistic ones or 100 kinetic ones.
     median_count
         The typical gene's count in a typical cell: by default 5, or K562's. Genes vary widely around it.
     seed
@@ -78,6 +86,8 @@ def simulate(
         The least and the greatest mean count, in place of K562's spread.
     knockdowns, true_edges, batches
         By default every gene has a knockdown, there is an edge for four genes, and a batch for 222 controls.
+    kinetic
+        Chooses the kinetic simulation. It takes the realistic one's options, and by default has an edge for each gene.
 
     Returns
     -------
@@ -85,7 +95,8 @@ def simulate(
     whole cell of which these genes are a part; and `varp["true_edges"]`, nonzero from a parent's row to its child's
     column. The plain one has `var["hidden_factor"]`, which is -1 for none. The realistic one has `obs["guide"]`;
     `var` columns `mean_count`, `program`, `knockdown_worked` and `knockdown_stresses`; and, from a knockdown's row to a
-    gene's column, `varp["true_moves"]` and `varp["true_log2fc"]`.
+    gene's column, `varp["true_moves"]` and `varp["true_log2fc"]`. The kinetic one has those but `program` and
+    `true_log2fc`, and its `true_moves` marks every gene that a path leads to, however little it moves.
 
     Examples
     --------
@@ -95,6 +106,7 @@ def simulate(
     >>> adata.varp["true_edges"].nnz
     5
     """
+    realistic = realistic or kinetic
     sizes = _sizes(
         realistic,
         genes,
@@ -106,6 +118,7 @@ def simulate(
         knockdowns=knockdowns,
         true_edges=true_edges,
         batches=batches,
+        kinetic=kinetic,
     )
     return RealisticScreen(sizes).in_memory() if realistic else _plain(sizes)
 
@@ -122,6 +135,7 @@ def write_simulation(path: Path, realistic: bool = False, **arguments: Any) -> s
         raise InputError(f"The simulation is written as h5ad, so {path} must end in .h5ad.")
     if path.exists() and not _is_a_simulation(path):
         raise InputError(f"{path} exists and is not a wellspec simulation; choose another name.")
+    realistic = realistic or arguments.get("kinetic", False)
     sizes = _sizes(realistic, **arguments)
     write = RealisticScreen(sizes).write if realistic else partial(write_h5ad, _plain(sizes))
     path.parent.mkdir(parents=True, exist_ok=True)
