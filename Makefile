@@ -60,6 +60,7 @@ bench-large: .venv-bench/.installed
 
 calibration: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.programs
+	.venv-bench/bin/python -m benchmarks.outside
 	.venv-bench/bin/python -m benchmarks.knockdowns
 	WELLSPEC_CALIBRATION_METHODS=calibrated .venv-bench/bin/python -m benchmarks.calibration
 	.venv-bench/bin/python -m benchmarks.grnboost

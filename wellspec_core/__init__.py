@@ -47,7 +47,7 @@ from wellspec_core._paper.multisplit import SplitEvidence
 from wellspec_core._paper.proportion import proportion_test
 from wellspec_core._paper.single_fit import Selection, in_sample_foci, single_split_foci
 from wellspec_core._random import derive_seed, random_stream
-from wellspec_core._reasons import LEAST_CELLS, LEAST_MEDIAN_COUNT, Reason, ReasonCode
+from wellspec_core._reasons import Reason, ReasonCode
 from wellspec_core._regression.boosting import BoostedTrees
 from wellspec_core._regression.covariates import Covariates
 from wellspec_core._regression.effects import Regression
@@ -55,6 +55,7 @@ from wellspec_core._regression.profiles import bends_of, standard_scores
 from wellspec_core._regression.programs import GENES_FOR_PROGRAMS, Programs, program_weights, score_reliabilities
 from wellspec_core._regression.regressor import Regressor
 from wellspec_core._regression.splines import AdditiveSplines
+from wellspec_core._thresholds import LEAST_CELLS, LEAST_MEDIAN_COUNT
 from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, WELL_SPECIFIED, Assessment, Evidence
 
 __all__ = [

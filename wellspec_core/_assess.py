@@ -119,7 +119,8 @@ def assess(
     counts, n_fits
         In how many of the `n_fits` half samples the residual was found to depend on each predictor.
     well_specified
-        True for the predictors that the data do not falsify.
+        True for the predictors that the data do not falsify, those that could not be tested included. For the calls,
+        read `verdicts`.
     verdicts, reasons
         As in edges.csv: "calibrated" calls a pass that means nothing "inconclusive", and says why.
     reason_codes, subsets_tried
@@ -128,7 +129,8 @@ def assess(
         "paper": the proportion test, where it was run.
     predictor_p, direction_p, direction
         "calibrated": each predictor's own test, that of its reversed direction, and the evidence between the two
-        from 0 (reversed) to 1.
+        from 0 (reversed) to 1, which is 0.5 unless one is clear. For expression, the reversed direction gets the
+        plausible scale that suits it best.
     program_share, support
         "calibrated": the share of each association that the programs explain, and the evidence from 0 to 1 that the
         edge is real and points this way.

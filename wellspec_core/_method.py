@@ -54,11 +54,13 @@ class Blanket:
     """The columns selected for a target, in order, with the score after each.
 
     `subsamples` says, for each of them, in which half samples it was selected again; None if the method draws none.
+    `third_gene_ratios` is above 1 where it and the target both go more closely with another of them.
     """
 
     selected: list[int]
     scores: list[float]
     subsamples: list[list[bool]] | None = None
+    third_gene_ratios: list[float] | None = None
 
 
 class Method(ABC):

@@ -3,14 +3,7 @@
 from dataclasses import dataclass
 from enum import StrEnum
 
-#: Below this many cells a pass says next to nothing. docs/validation.md measures it.
-LEAST_CELLS = 500
-#: Below this median count, the test on log counts cannot be trusted. docs/validation.md measures it.
-LEAST_MEDIAN_COUNT = 30
-#: Zeros are ties whose true values are unknown, and more of them than this bend the residuals.
-MOST_ZEROS = 0.05
-#: Given a sum that one gene dominates, that gene seems to lower every other.
-MOST_DEPTH_SHARE = 0.25
+from wellspec_core._thresholds import LEAST_CELLS, LEAST_MEDIAN_COUNT, MOST_DEPTH_SHARE, MOST_ZEROS
 
 
 class ReasonCode(StrEnum):
@@ -28,6 +21,9 @@ class ReasonCode(StrEnum):
     WEAK_GIVEN_PROGRAMS = "weak_given_programs"
     OTHERS_EXPLAIN = "others_explain"
     NOT_CONVERGED = "not_converged"
+    REVERSE_FITS_OTHER_SCALE = "reverse_fits_other_scale"
+    PASSES_ON_OTHER_SCALE = "passes_on_other_scale"
+    WEAK_ALONE = "weak_alone"
 
 
 @dataclass(frozen=True)
@@ -51,6 +47,9 @@ _WORDING = {
     ReasonCode.WEAK_GIVEN_PROGRAMS: _Wording("too weak to tell from shared programs"),
     ReasonCode.OTHERS_EXPLAIN: _Wording("the other predictors explain it"),
     ReasonCode.NOT_CONVERGED: _Wording("the fit did not converge"),
+    ReasonCode.REVERSE_FITS_OTHER_SCALE: _Wording("the reversed direction fits as well on another scale"),
+    ReasonCode.PASSES_ON_OTHER_SCALE: _Wording("the model passes only on another scale than the log"),
+    ReasonCode.WEAK_ALONE: _Wording("the two genes alone are hardly related"),
 }
 
 

@@ -14,7 +14,11 @@ VERDICTS = (WELL_SPECIFIED, NOT_WELL_SPECIFIED, INCONCLUSIVE)
 
 @dataclass(frozen=True)
 class Assessment:
-    """The verdicts on one target's predictors. Arrays have an element per predictor; `assess` describes them."""
+    """The verdicts on one target's predictors. Arrays have an element per predictor; `assess` describes them.
+
+    `well_specified` says only that a predictor was not falsified, so it is True for one that was never tested. To learn
+    which edges are called well-specified, read `verdicts`.
+    """
 
     p_value: float
     counts: Array

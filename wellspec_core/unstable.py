@@ -6,9 +6,12 @@ This module is unstable: any release may change or remove what is here. Scientis
 
 from wellspec_core._arguments import LEAST_ROWS, as_noise_model, as_regressor
 from wellspec_core._assess import METHODS
+from wellspec_core._calibrated.association import third_genes
 from wellspec_core._calibrated.expression import adjusted_expression, log_scale
 from wellspec_core._calibrated.null_data import without_edges
+from wellspec_core._calibrated.ranking import EdgeSetting, edge_score
 from wellspec_core._calibrated.stepwise import StepwiseSearch
+from wellspec_core._calibrated.stepwise_kernels import MOST_PREDICTORS
 from wellspec_core._checks import Array
 from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.shortlist import Shortlister
@@ -39,11 +42,12 @@ from wellspec_core._interventions.value_scale import ValueScale
 from wellspec_core._method import Blanket, Expression, FitOptions, Method, Sample, target_seed
 from wellspec_core._paper.multisplit import SplitEvidence
 from wellspec_core._random import derive_seed, random_stream
-from wellspec_core._reasons import LEAST_CELLS, LEAST_MEDIAN_COUNT, Reason, ReasonCode
+from wellspec_core._reasons import Reason, ReasonCode
 from wellspec_core._regression.boosting import MissingOpenMP, load_xgboost
 from wellspec_core._regression.effects import Regression
 from wellspec_core._regression.profiles import bends_of, standard_scores
 from wellspec_core._regression.programs import GENES_FOR_PROGRAMS, Programs, program_weights, score_reliabilities
+from wellspec_core._thresholds import LEAST_CELLS, LEAST_MEDIAN_COUNT
 from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, WELL_SPECIFIED, Evidence
 
 __all__ = [
@@ -59,6 +63,7 @@ __all__ = [
     "LEAST_PERTURBED_CELLS",
     "LEAST_ROWS",
     "METHODS",
+    "MOST_PREDICTORS",
     "NOT_WELL_SPECIFIED",
     "UNDECIDED",
     "UP",
@@ -70,6 +75,7 @@ __all__ = [
     "Candidates",
     "CellGroups",
     "Change",
+    "EdgeSetting",
     "Evidence",
     "Expression",
     "FitOptions",
@@ -98,6 +104,7 @@ __all__ = [
     "as_regressor",
     "bends_of",
     "derive_seed",
+    "edge_score",
     "false_omission_rate",
     "judge_edge",
     "load_xgboost",
@@ -109,6 +116,7 @@ __all__ = [
     "screen_direction",
     "standard_scores",
     "target_seed",
+    "third_genes",
     "two_sided_p",
     "without_edges",
 ]

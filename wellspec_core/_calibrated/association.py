@@ -1,24 +1,18 @@
-"""How strongly two genes go together, and how much of that the shared programs account for."""
+"""How strongly two genes go together, and how much of that the shared programs or a third gene account for."""
 
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
-from wellspec_core._calibrated.stepwise import RIDGE_PER_CELL, smooth_terms
-from wellspec_core._calibrated.stepwise_kernels import left_after
 from wellspec_core._checks import Array
 from wellspec_core._regression.profiles import bends_of
 from wellspec_core._regression.programs import Programs
+from wellspec_core._thresholds import ASSOCIATION_STANDARD_ERRORS, CURVE_MARGIN, LEFTOVER_MARGIN
 
 _LEAST_RELIABILITY = 0.3  # of a program's score; below it the correction for its error would be mostly noise
-
-
-# Programs account for an association if what they leave is within this many times what their scores' error would
-# leave, plus a share of their part for the curves that their terms miss, plus this many standard errors.
-_LEFTOVER_MARGIN = 2.0
-_CURVE_MARGIN = 0.1
-_STANDARD_ERRORS = 4.0
-_LEAST_SHARE_KEPT = 0.04  # of a predictor's strength; counting noise in the others leaves a little
+_LEAST_GENE_RELIABILITY = 0.1  # the same for a gene's counts
+_TINY = 1e-12  # keeps an unrelated pair from dividing by 0
 
 
 @dataclass(frozen=True)
@@ -44,8 +38,8 @@ class Association:
     def outlasts_programs(self) -> bool:
         """Does more remain than programs alone could leave?"""
         explained = max(self.total - self.remaining, 0)
-        allowed = _LEFTOVER_MARGIN * self.leftover + _CURVE_MARGIN * explained + _STANDARD_ERRORS * self.standard_error
-        return self.remaining > allowed
+        from_programs = LEFTOVER_MARGIN * self.leftover + CURVE_MARGIN * explained
+        return self.remaining > from_programs + ASSOCIATION_STANDARD_ERRORS * self.standard_error
 
 
 def association(predictor: Array, target: Array, programs: Programs) -> Association:
@@ -56,7 +50,7 @@ def association(predictor: Array, target: Array, programs: Programs) -> Associat
     residuals = genes - loadings @ programs.terms.T
     products = residuals[:2] * residuals[2]
     remaining = products.mean(axis=1)
-    errors = np.maximum(products.std(axis=1), 1e-12) / np.sqrt(cells)
+    errors = np.maximum(products.std(axis=1), _TINY) / np.sqrt(cells)
 
     # A score of reliability r takes out only the share r of what its program puts in.
     slopes = genes @ programs.lines / cells
@@ -73,21 +67,37 @@ def association(predictor: Array, target: Array, programs: Programs) -> Associat
     )
 
 
-def explained_by_others(strengths_together: Array, strengths_alone: Array) -> Array:
-    """Which predictors lose nearly all their strength beside the others, so act through them or share a cause.
+@dataclass(frozen=True)
+class ThirdGenes:
+    """For each predictor, how well another predictor stands between it and the target."""
 
-    A parent also loses much to its other children, which together nearly determine it. But it stays the strongest.
+    ratios: Array  # of the weaker of the triangle's other two sides to the pair's own; above 1 the pair is the weakest
+    shares_explained: Array  # of the pair's association, where it is the weakest
+
+
+def third_genes(scores: Array, reliabilities: Array) -> ThirdGenes:
+    """Whether each pair may be two genes with one parent.
+
+    `scores` has the predictors' standard scores and then the target's. Two children of one parent each go more closely
+    with that parent than with one another, and so do the two ends of a chain with its middle. So a third gene can
+    explain a pair only if the pair is the weakest side of their triangle. It then accounts for the product of the other
+    two sides. Counting noise is divided out first, or a deeply counted sibling would pass for a shallow parent.
     """
-    loses = strengths_together < _LEAST_SHARE_KEPT * strengths_alone
-    return loses & (strengths_together < strengths_together.max())
+    cells = scores.shape[1]
+    signal = np.sqrt(np.maximum(reliabilities, _LEAST_GENE_RELIABILITY))
+    attenuation = np.outer(signal, signal)
+    straight = scores @ scores.T / cells
+    bent = np.abs(bends_of(scores) @ scores.T / cells)
+    closeness = np.minimum(np.hypot(straight, np.maximum(bent, bent.T)) / attenuation, 1)
 
-
-def smooth_strengths(predictors: Array, target: Array, programs: Programs) -> tuple[Array, Array]:
-    """From standard scores: the share of what is left that each predictor explains beside the others, and alone."""
-    rows = np.vstack([smooth_terms(predictors), target]).astype(np.float64)
-    rows -= (rows @ programs.terms / len(target)) @ programs.terms.T
-    gram = rows @ rows.T + RIDGE_PER_CELL * len(target) * np.eye(len(rows))
-    everyone = np.arange(len(predictors))
-    without_each = np.array([left_after(gram, np.delete(everyone, predictor)) for predictor in everyone])
-    with_each = np.array([left_after(gram, np.array([predictor])) for predictor in everyone])
-    return without_each / left_after(gram, everyone) - 1, gram[-1, -1] / with_each - 1
+    predictors = len(scores) - 1
+    ratios = np.zeros(predictors)
+    shares = np.zeros(predictors)
+    for predictor, third in permutations(range(predictors), 2):
+        own_side = max(closeness[predictor, -1], _TINY)
+        other_sides = closeness[third, predictor], closeness[third, -1]
+        ratio = min(other_sides) / own_side
+        ratios[predictor] = max(ratios[predictor], ratio)
+        if ratio > 1:
+            shares[predictor] = max(shares[predictor], np.prod(other_sides) / own_side)
+    return ThirdGenes(ratios, shares)

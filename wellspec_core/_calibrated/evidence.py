@@ -3,22 +3,39 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, ndtri_exp
 
 from wellspec_core._calibrated.association import Association
 from wellspec_core._reasons import Reason, ReasonCode
+from wellspec_core._thresholds import BLAME_SHARE, CLEAR_ASSOCIATION, DIRECTION_LEVEL, PROGRAM_DISCOUNT
 from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, WELL_SPECIFIED, Assessment
 
-# Where the model is only just rejected, no predictor's own test has much power. So carrying this share of the
-# evidence against the model, on the log scale, is enough to fail.
-_EVIDENCE_SHARE = 0.15
-# Added to the evidence against each direction, so that weak evidence gives a direction near one half.
-_PRIOR_EVIDENCE = 2
-# The ranking. It uses fixed levels, so that `alpha` changes no rank.
-_CLEAR_ASSOCIATION = 6  # standard errors, at which an association counts half
-_EXPLAINED_DISCOUNT = 0.2  # for an association that programs or other predictors explain
-_REJECTED_LOG_P = np.log(0.01)
-_REJECTION_SCALE = 5  # in log p: so much more evidence against its own model halves an edge's support
+UNKNOWN_DIRECTION = 0.5
+DIRECTION_LOG_LEVEL = np.log(DIRECTION_LEVEL)
+
+
+@dataclass(frozen=True)
+class Rejection:
+    """The log p-value against a model where its noise adds on the log scale, and on the scale that suits it best.
+
+    Other scales are tried only if the first rejects it.
+    """
+
+    on_log_scale: float
+    on_best_scale: float
+
+
+def direction_between(*, own: Rejection, reverse: Rejection, own_fits: bool, reverse_fits: bool) -> float:
+    """From 0 for the reverse to 1 for this direction.
+
+    A direction is known only if it fits on the log scale and the other is rejected on every scale. Were it free to
+    choose its own scale too, more reversed edges would pass than true ones.
+    """
+    if own_fits and reverse.on_best_scale <= DIRECTION_LOG_LEVEL:
+        return float(expit(-ndtri_exp(reverse.on_best_scale)))
+    if reverse_fits and own.on_best_scale <= DIRECTION_LOG_LEVEL:
+        return float(expit(ndtri_exp(own.on_best_scale)))
+    return UNKNOWN_DIRECTION
 
 
 @dataclass(frozen=True)
@@ -27,30 +44,31 @@ class EdgeTests:
 
     model: list[int]
     model_log_p: float
-    own_log_p: float
-    reverse_log_p: float
+    own: Rejection
+    reverse: Rejection
+    direction: float
     subsets_tried: int
     count: int  # of half samples in which its own test rejects
     dropped: bool = False  # by the subset search, and then put back
-    preference: float | None = None  # Vuong's normal score for this direction's likelihood against the reverse's
+
+    def corrected(self, log_p: float) -> float:
+        """The p-value, times the subsets that were tried."""
+        return min(float(np.exp(log_p)) * self.subsets_tried, 1)
 
     @property
     def direction_p(self) -> float:
-        return min(np.exp(self.reverse_log_p) * self.subsets_tried, 1)
+        return self.corrected(self.reverse.on_best_scale)
 
-    @property
-    def direction(self) -> float:
-        """From 0 for the reverse to 1 for this direction."""
-        if self.preference is not None:
-            return float(expit(self.preference))
-        both = 2 * _PRIOR_EVIDENCE - self.reverse_log_p - self.own_log_p
-        return (_PRIOR_EVIDENCE - self.reverse_log_p) / both
-
-    def passes(self, alpha: float, alpha_tilde: float) -> bool:
+    def passes_on_log_scale(self, alpha: float, alpha_tilde: float) -> bool:
         if self.model_log_p > np.log(alpha):
             return True
-        blame_below = max(np.log(alpha_tilde), _EVIDENCE_SHARE * self.model_log_p)
-        return not self.dropped and bool(self.own_log_p > blame_below)
+        blame_below = max(np.log(alpha_tilde), BLAME_SHARE * self.model_log_p)
+        return not self.dropped and bool(self.own.on_log_scale > blame_below)
+
+    def passes(self, alpha: float, alpha_tilde: float) -> bool:
+        """On any plausible scale."""
+        has_better_scale = self.own.on_best_scale > max(self.own.on_log_scale, np.log(alpha_tilde))
+        return bool(has_better_scale) or self.passes_on_log_scale(alpha, alpha_tilde)
 
 
 @dataclass(frozen=True)
@@ -67,20 +85,21 @@ class EdgeEvidence:
         if not self.tests.passes(alpha, alpha_tilde):
             code = ReasonCode.PASSES_ONLY_WITHOUT if self.tests.dropped else ReasonCode.RESIDUAL_DEPENDS
             return NOT_WELL_SPECIFIED, Reason(code)
-        if self.tests.direction_p > alpha_tilde:
+        if not self.tests.passes_on_log_scale(alpha, alpha_tilde):
+            return INCONCLUSIVE, Reason(ReasonCode.PASSES_ON_OTHER_SCALE)
+        if self.tests.corrected(self.tests.reverse.on_log_scale) > alpha_tilde:
             return INCONCLUSIVE, Reason(ReasonCode.REVERSE_FITS)
+        if self.tests.direction_p > alpha_tilde:
+            return INCONCLUSIVE, Reason(ReasonCode.REVERSE_FITS_OTHER_SCALE)
         return WELL_SPECIFIED, None
 
     @property
     def support(self) -> float:
-        """From 0 to 1: the edge is real, points this way, and its model fits. The effect's size plays no part."""
-        real = self.association.strength**2 / (self.association.strength**2 + _CLEAR_ASSOCIATION**2)
-        if self.limit is not None and self.limit.code in (ReasonCode.PROGRAMS_EXPLAIN, ReasonCode.OTHERS_EXPLAIN):
-            real *= _EXPLAINED_DISCOUNT
-        if self.tests is None:
-            return real / 2
-        rejection = max(_REJECTED_LOG_P - self.tests.own_log_p, 0)
-        return real * self.tests.direction / (1 + rejection / _REJECTION_SCALE)
+        """From 0 to 1: the edge is real and points this way. The effect's size plays no part."""
+        real = self.association.strength**2 / (self.association.strength**2 + CLEAR_ASSOCIATION**2)
+        if self.limit is not None and self.limit.code is ReasonCode.PROGRAMS_EXPLAIN:
+            real *= PROGRAM_DISCOUNT
+        return real * (UNKNOWN_DIRECTION if self.tests is None else self.tests.direction)
 
 
 @dataclass(frozen=True)
@@ -112,7 +131,7 @@ class CalibratedEvidence:
             reasons=[str(reason or "") for _, reason in outcomes],
             model_p=np.exp([each.model_log_p if each else np.nan for each in tests]),
             proportion_p=np.full(len(tests), np.nan),
-            predictor_p=np.exp([each.own_log_p if each else np.nan for each in tests]),
+            predictor_p=np.exp([each.own.on_log_scale if each else np.nan for each in tests]),
             direction_p=np.array([each.direction_p if each else np.nan for each in tests]),
             direction=np.array([each.direction if each else np.nan for each in tests]),
             nonpositive_variance=self.nonpositive_variance,

@@ -8,12 +8,14 @@ from wellspec_core._checks import Array
 from wellspec_core._method import Expression
 from wellspec_core._random import random_stream
 from wellspec_core._regression.covariates import Covariates
+from wellspec_core._thresholds import OTHER_POWERS
 
 _PSEUDO_COUNT = 0.5
 # A count is spread over most of the way to the next, which breaks its ties and keeps its log finite.
 _LEAST_JITTER, _JITTER_WIDTH = 0.05, 0.9
 # Zeros of normalised values are spread over the gap below the smallest values that were seen.
 _GAP_QUANTILE = 0.05
+_LARGEST_LOG = 20  # e^20 is beyond any cell's total, so larger values are amounts
 
 
 def log_scale(values: Array, *, is_counts: bool) -> Array:
@@ -70,12 +72,15 @@ def untied(values: Array, controls: Array, draws: Array, *, is_counts: bool) -> 
 class Variables:
     """A sample as the tests on values see it: a column for each predictor and then the target.
 
-    `counting_noise` is each value's variance from counting.
+    `counting_noise` is each value's variance from counting. Expression also has its `logs`, and the `other_powers` of
+    its rate to which noise may add, where 0 stands for the log. Other values are taken on their own scale only.
     """
 
     values: Array
     covariates: Covariates
     counting_noise: Array | None
+    logs: Array | None = None
+    other_powers: tuple[float, ...] = ()
 
 
 def as_variables(raw: Array, expression: Expression | None) -> Variables:
@@ -92,4 +97,8 @@ def as_variables(raw: Array, expression: Expression | None) -> Variables:
     if expression.programs:
         covariates = replace(covariates, continuous=np.hstack([covariates.continuous, expression.programs.lines]))
     counting_noise = 1 / (raw + _PSEUDO_COUNT) if expression.is_counts else None
-    return Variables(adjusted, covariates, counting_noise)
+    if expression.is_counts or raw.min() < 0 or raw.max() <= _LARGEST_LOG:
+        return Variables(adjusted, covariates, counting_noise, adjusted, OTHER_POWERS)
+    # These are amounts, so the power 1 is their own scale.
+    logs = expression.covariates.trends.removed_from(np.log1p(raw))
+    return Variables(adjusted, covariates, counting_noise, logs, (0, *OTHER_POWERS[:-1]))

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from wellspec_core._calibrated.association import Association, association, explained_by_others, smooth_strengths
+from wellspec_core._calibrated.association import Association, ThirdGenes, association, third_genes
 from wellspec_core._calibrated.counts.noise import CountedGene
 from wellspec_core._calibrated.counts.reach import cells_needed
 from wellspec_core._calibrated.counts.score_tests import CountModels
@@ -16,17 +16,20 @@ from wellspec_core._calibrated.outcome import Outcome
 from wellspec_core._calibrated.subset_search import judge_values, residual_tests
 from wellspec_core._checks import Array
 from wellspec_core._method import FitOptions, Method, Sample
-from wellspec_core._reasons import LEAST_CELLS, LEAST_MEDIAN_COUNT, MOST_DEPTH_SHARE, MOST_ZEROS, Reason, ReasonCode
+from wellspec_core._reasons import Reason, ReasonCode
 from wellspec_core._regression.covariates import Covariates
 from wellspec_core._regression.profiles import standard_scores
 from wellspec_core._regression.programs import Programs
 from wellspec_core._regression.splines import AdditiveSplines
-
-# From this median count in every gene of a model, the test on log counts is as good as the likelihood.
-_DEEP_MEDIAN_COUNT = 40
-# Estimated programs hold a little of every gene, so conditioning on them can itself make correlations up to this size.
-_LEAST_ASSOCIATION = 0.08
-_MAIN_SHARE = 0.5  # programs are named as the reason only if they explain most of an association
+from wellspec_core._thresholds import (
+    DEEP_MEDIAN_COUNT,
+    EXPLAINED_SHARE,
+    LEAST_ASSOCIATION,
+    LEAST_CELLS,
+    LEAST_MEDIAN_COUNT,
+    MOST_DEPTH_SHARE,
+    MOST_ZEROS,
+)
 
 
 class _Genes:
@@ -64,15 +67,21 @@ class _Genes:
     def _gene_limit(self, gene: int) -> Reason | None:
         if self._expression is None:
             return None
-        values, name, totals = self._raw[:, gene], self._expression.names[gene], self._expression.totals
+        values, name = self._raw[:, gene], self._expression.names[gene]
         if not self._has_likelihood:
             if self._is_counts and self._medians[gene] < LEAST_MEDIAN_COUNT:
                 return Reason(ReasonCode.LOW_COUNTS, name)
             if values.min() == 0 and np.mean(values == 0) > MOST_ZEROS:
                 return Reason(ReasonCode.MANY_ZEROS, name)
-        if totals is not None and np.mean(values / totals) > MOST_DEPTH_SHARE:
-            return Reason(ReasonCode.DOMINATES_DEPTH, name)
-        return None
+        return self.dominance(gene)
+
+    def dominance(self, gene: int) -> Reason | None:
+        """Given the depth and a gene that is much of it, all the other genes seem to compete with one another."""
+        if self._expression is None or self._expression.totals is None:
+            return None
+        if np.mean(self._raw[:, gene] / self._expression.totals) <= MOST_DEPTH_SHARE:
+            return None
+        return Reason(ReasonCode.DOMINATES_DEPTH, self._expression.names[gene])
 
     def limit(self, predictor: int) -> Reason | None:
         """Why these cells cannot give that predictor a verdict, whatever the tests say."""
@@ -81,10 +90,16 @@ class _Genes:
         return self._gene_limit(self.target) or self._gene_limit(predictor)
 
     def least_association(self, predictor: int) -> float:
-        """`_LEAST_ASSOCIATION`, as it shows through the two genes' counting noise."""
+        """`LEAST_ASSOCIATION`, as it shows through the two genes' counting noise."""
         if not self._is_counts:
-            return _LEAST_ASSOCIATION
-        return _LEAST_ASSOCIATION * np.sqrt(self._counted[predictor].reliability * self._counted[-1].reliability)
+            return LEAST_ASSOCIATION
+        return LEAST_ASSOCIATION * np.sqrt(self._counted[predictor].reliability * self._counted[-1].reliability)
+
+    def third_genes(self) -> ThirdGenes:
+        reliabilities = np.ones(len(self._scores))
+        if self._is_counts:
+            reliabilities = np.array([gene.reliability for gene in self._counted])
+        return third_genes(self._scores, reliabilities)
 
     def out_of_reach(self, predictor: int) -> Reason | None:
         """The noisier of the two genes, if counting noise leaves nothing to fit."""
@@ -98,7 +113,7 @@ class _Genes:
         )
 
     def _needs_likelihood(self, predictors: list[int]) -> bool:
-        return self._has_likelihood and self._medians[[*predictors, self.target]].min() < _DEEP_MEDIAN_COUNT
+        return self._has_likelihood and self._medians[[*predictors, self.target]].min() < DEEP_MEDIAN_COUNT
 
     def _count_models(self, programs: Programs) -> CountModels:
         given = np.hstack([programs.lines, standard_scores(self._covariates.continuous.T).T])
@@ -114,18 +129,12 @@ class _Genes:
         programs = self._programs_for(predictors)
         if self._needs_likelihood(predictors):
             return judge_counts(self._count_models(programs), self.target, predictors, self.cells, self._options)
-        limits = {}
-        if self._options.search:
-            strengths = smooth_strengths(self._scores[predictors], self._scores[-1], programs)
-            for position in np.flatnonzero(explained_by_others(*strengths)):
-                limits[predictors[position]] = Reason(ReasonCode.OTHERS_EXPLAIN)
-        direct = [predictor for predictor in predictors if predictor not in limits]
-        outcome = judge_values(self._variables(programs), direct, self._options)
+        outcome = judge_values(self._variables(programs), predictors, self._options)
         if self._has_likelihood and self._options.search:
             outcome = with_second_opinions(
                 outcome, self._count_models(programs), self.target, self.cells, self._options
             )
-        return replace(outcome, limits=limits)
+        return outcome
 
     def global_log_p(self, predictors: list[int]) -> float:
         """NaN if the fit does not converge."""
@@ -140,6 +149,31 @@ class _Genes:
         return model.test(range(len(predictors))).log_p() if model.converged else np.nan
 
 
+def _reasons_not_to_test(
+    genes: _Genes, associations: list[Association], sample: Sample, options: FitOptions
+) -> dict[int, Reason]:
+    """By predictor. Those that have one are kept out of the other predictors' models too."""
+    shares_explained = genes.third_genes().shares_explained
+    is_screen = options.search and sample.expression is not None
+    reasons = {}
+    for predictor, pair in enumerate(associations):
+        is_weak = not (pair.outlasts_programs and pair.remaining > genes.least_association(predictor))
+        dominance = genes.dominance(predictor) if is_screen else None
+        if dominance is not None:
+            reasons[predictor] = dominance
+        elif genes.programs and is_weak and pair.program_share >= EXPLAINED_SHARE:
+            reasons[predictor] = Reason(ReasonCode.PROGRAMS_EXPLAIN)
+        elif out_of_reach := genes.out_of_reach(predictor):
+            reasons[predictor] = out_of_reach
+        elif genes.programs and is_weak:
+            reasons[predictor] = Reason(ReasonCode.WEAK_GIVEN_PROGRAMS)
+        elif is_screen and is_weak:
+            reasons[predictor] = genes.limit(predictor) or Reason(ReasonCode.WEAK_ALONE)
+        elif options.search and shares_explained[predictor] >= EXPLAINED_SHARE:
+            reasons[predictor] = genes.limit(predictor) or Reason(ReasonCode.OTHERS_EXPLAIN)
+    return reasons
+
+
 class Calibrated(Method):
     """Holds its level on real counts, allows for shared programs, and also tests the reversed direction."""
 
@@ -151,15 +185,7 @@ class Calibrated(Method):
     def gather(self, sample: Sample, options: FitOptions) -> CalibratedEvidence:
         genes = _Genes(sample, options)
         associations = genes.associations()
-        untested: dict[int, Reason] = {}
-        for predictor, pair in enumerate(associations):
-            reason = genes.out_of_reach(predictor)
-            if genes.programs and not (pair.outlasts_programs and pair.remaining > genes.least_association(predictor)):
-                if pair.program_share >= _MAIN_SHARE:
-                    reason = Reason(ReasonCode.PROGRAMS_EXPLAIN)
-                reason = reason or Reason(ReasonCode.WEAK_GIVEN_PROGRAMS)
-            if reason is not None:
-                untested[predictor] = reason
+        untested = _reasons_not_to_test(genes, associations, sample, options)
         tested = [predictor for predictor in range(genes.target) if predictor not in untested]
         outcome = genes.judge(sorted(tested, key=lambda predictor: -associations[predictor].strength))
         edges = []

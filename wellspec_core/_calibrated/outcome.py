@@ -10,9 +10,9 @@ from wellspec_core._method import FitOptions
 from wellspec_core._random import random_stream
 from wellspec_core._reasons import Reason
 from wellspec_core._regression.regressor import random_halves
+from wellspec_core._thresholds import SEARCH_LEVEL
 
-#: The level of the choice of models and of the half-sample counts. It is fixed, so that `alpha` changes no fit.
-SEARCH_LOG_LEVEL = np.log(0.05)
+SEARCH_LOG_LEVEL = np.log(SEARCH_LEVEL)
 
 
 @dataclass(frozen=True)

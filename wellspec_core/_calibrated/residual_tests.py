@@ -20,12 +20,12 @@ from wellspec_core._random import random_stream
 from wellspec_core._regression.covariates import Covariates
 from wellspec_core._regression.design import Design
 from wellspec_core._regression.regressor import Regressor, random_halves
+from wellspec_core._thresholds import COUNTING_MARGIN
 
 _FREQUENCIES = np.array([0.6, 1.2, 2.0])[:, None]  # of the residual's sines and cosines, per standard deviation
 _RESIDUAL_FEATURES = 5  # of the six waves' directions; taking out the response to a shift all but empties one
 _ORDERS = np.arange(1, 6)[:, None]  # of the cosines of a predictor's rank
 _PAIR_WEIGHT = 0.6  # of two predictors' joint feature, which counts for less than either's first cosine
-_COUNTING_MARGIN = 0.5  # the error allowed in the counting-noise correction, as a share of that correction
 _SPREAD_PER_DEVIATION = 1.25  # a normal law's standard deviation over its mean absolute deviation
 _LEAST_SCALE = 0.1  # as a share of the mean scale; a fitted scale near 0 would blow up a few residuals
 _LEAST_RELIABILITY = 0.2  # a gene that is nearly all counting noise would get an unbounded correction
@@ -115,6 +115,7 @@ class ResidualTests:
 
     `counting_noise` is each value's variance from Poisson counting, where the variables are logs of counts.
     A `regressor` replaces the splines for the mean; it is cross-fitted on one split.
+    `logs` has the variables' logs, for the tests in which noise adds on a `power` of the target.
     """
 
     def __init__(
@@ -125,7 +126,9 @@ class ResidualTests:
         regressor: Regressor | None = None,
         counting_noise: Array | None = None,
         seed: int = 0,
+        logs: Array | None = None,
     ) -> None:
+        self._logs = logs
         self._variables = variables
         self._covariates = covariates
         self._model = model
@@ -134,7 +137,7 @@ class ResidualTests:
         self._seed = seed
         ranks = (scipy.stats.rankdata(variables, axis=0).T - 0.5) / len(variables)
         self._rank_waves = np.sqrt(2 / _ORDERS) * np.cos(np.pi * _ORDERS * ranks[:, None, :])
-        self._fits: dict[tuple[int, ...], _Fit] = {}
+        self._fits: dict[tuple[float | None, ...], _Fit] = {}
         # A fitted scale already takes up the changes in spread that counting causes.
         self._noise = None if model.scaled else counting_noise
         self._wobbles: list[_Wobble] = []
@@ -148,15 +151,22 @@ class ResidualTests:
         columns, change = self._design.wobble(variable, np.sqrt(noise))
         return _Wobble(columns, change / np.sqrt(reliability))
 
-    def fit(self, target: int, predictors: Sequence[int]) -> _Fit:
+    def fit(self, target: int, predictors: Sequence[int], power: float | None = None) -> _Fit:
         """The regression, fitted once."""
-        key = (target, *predictors)
+        key = (power, target, *predictors)
         if key not in self._fits:
-            self._fits[key] = self._regress(target, predictors)
+            self._fits[key] = self._regress(target, predictors, power)
         return self._fits[key]
 
-    def _regress(self, target: int, predictors: Sequence[int]) -> _Fit:
-        y = self._variables[:, target]
+    def _response(self, target: int, power: float | None) -> Array:
+        """The variable as it is, or else Box and Cox's power of it, which near its mean changes like its log."""
+        if power is None or self._logs is None:
+            return self._variables[:, target]
+        centred = self._logs[:, target] - self._logs[:, target].mean()
+        return np.expm1(power * centred) / power if power else centred
+
+    def _regress(self, target: int, predictors: Sequence[int], power: float | None) -> _Fit:
+        y = self._response(target, power)
         mean, coefficients = self._design.fit(y, predictors)
         if self._regressor is not None:
             x = np.hstack([self._variables[:, predictors], self._covariates.continuous, self._covariates.indicators])
@@ -175,8 +185,12 @@ class ResidualTests:
         if self._noise is not None:
             target_noise = self._noise[:, target]
             # 1 / count at the fitted rather than the observed value, so that it depends on the predictors alone.
-            counting_variance = target_noise * np.exp(residuals)
+            logs = self._variables[:, target]
+            log_residuals = residuals if power is None else logs - self._design.fit(logs, predictors)[0]
+            counting_variance = target_noise * np.exp(log_residuals)
             counting_variance *= target_noise.mean() / counting_variance.mean()
+            if power is not None:
+                counting_variance *= np.exp(2 * power * (logs - log_residuals - logs.mean()))
             for predictor in predictors:
                 wobble = self._wobbles[predictor]
                 counting_variance += (wobble.change @ coefficients[wobble.columns]) ** 2
@@ -191,9 +205,11 @@ class ResidualTests:
                 features.append(_PAIR_WEIGHT * self._rank_waves[first, 0] * self._rank_waves[second, 0])
         return np.vstack(features)
 
-    def test(self, target: int, predictors: Sequence[int], tested: Sequence[int]) -> Dependence:
+    def test(
+        self, target: int, predictors: Sequence[int], tested: Sequence[int], power: float | None = None
+    ) -> Dependence:
         """Is the residual of `target` on `predictors` independent of `tested`, given the other predictors?"""
-        fit = self.fit(target, predictors)
+        fit = self.fit(target, predictors, power)
         residuals = fit.residuals
         n_cells = self._design.n
         given = [predictor for predictor in predictors if predictor not in tested]
@@ -230,5 +246,5 @@ class ResidualTests:
         weights = np.linalg.eigvalsh(covariance)
         if fit.counting_variance is not None:
             correction = whitening @ from_counting @ predictor_features.T / n_cells
-            weights += _COUNTING_MARGIN**2 * n_cells * np.mean(correction**2)
+            weights += COUNTING_MARGIN**2 * n_cells * np.mean(correction**2)
         return Dependence(products, weights)

@@ -18,7 +18,7 @@ _POOL = 18  # candidates with and without the programs; a pool's Gram matrix cos
 _POOL_GAIN = 0.4  # of the least gain: what a candidate must explain alone to enter the pool
 _FAMILY_LEVEL = 0.01  # the chance that a target with no true neighbour gets one
 _LEAST_GAIN = 0.002  # share of the remaining variance; keeps huge samples from selecting negligible terms
-RIDGE_PER_CELL = 1e-5  # a gene with few distinct values has collinear terms
+_RIDGE_PER_CELL = 1e-5  # a gene with few distinct values has collinear terms
 
 
 def _fill_terms(scores: Array, terms: Array) -> None:
@@ -27,14 +27,6 @@ def _fill_terms(scores: Array, terms: Array) -> None:
     np.tanh(scores, out=terms[:, 1])
     for power in range(2, TERMS):
         np.multiply(terms[:, power - 1], terms[:, 1], out=terms[:, power])
-
-
-def smooth_terms(scores: Array) -> Array:
-    """Terms by cells: for each gene its standard score, then powers of a bounded version, centred."""
-    terms = np.empty((len(scores), TERMS, scores.shape[1]), np.float32)
-    _fill_terms(scores, terms)
-    terms -= terms.mean(axis=2, keepdims=True)
-    return terms.reshape(-1, scores.shape[1])
 
 
 class StepwiseSearch:
@@ -87,7 +79,7 @@ class StepwiseSearch:
             grams[number], sums[number], cells[number] = products[:-1, :-1], products[-1, :-1], products[-1, -1]
         means = sums.sum(axis=0) / cells.sum()
         centring = (sums - np.outer(cells, means) / 2)[:, :, None] * means
-        penalties = np.append(np.full(size - 1, RIDGE_PER_CELL * len(target) / _BLOCKS), 0)
+        penalties = np.append(np.full(size - 1, _RIDGE_PER_CELL * len(target) / _BLOCKS), 0)
         return grams - centring - centring.transpose(0, 2, 1) + np.diag(penalties)
 
     def _select(self, gram: Array) -> list[int]:

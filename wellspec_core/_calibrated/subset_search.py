@@ -1,10 +1,10 @@
 """Tests on the values themselves, in the largest subset of the predictors that passes."""
 
-from itertools import combinations
+from itertools import combinations, product
 
 import numpy as np
 
-from wellspec_core._calibrated.evidence import EdgeTests
+from wellspec_core._calibrated.evidence import DIRECTION_LOG_LEVEL, EdgeTests, Rejection, direction_between
 from wellspec_core._calibrated.expression import Variables
 from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL, HalfSamples, Outcome
 from wellspec_core._calibrated.residual_tests import ResidualTests
@@ -14,7 +14,13 @@ from wellspec_core._method import FitOptions
 
 def residual_tests(variables: Variables, options: FitOptions) -> ResidualTests:
     return ResidualTests(
-        variables.values, variables.covariates, options.model, options.regressor, variables.counting_noise, options.seed
+        variables.values,
+        variables.covariates,
+        options.model,
+        options.regressor,
+        variables.counting_noise,
+        options.seed,
+        variables.logs,
     )
 
 
@@ -33,6 +39,18 @@ def _search(
     return predictors, tried
 
 
+def _rejection(
+    tests: ResidualTests, powers: tuple[float, ...], target: int, tested: int, models: list[list[int]], log_p: float
+) -> Rejection:
+    """If `log_p` rejects the tested predictor, it is tried in each model on the other scales, until it passes."""
+    best = log_p
+    for model, power in product(models, powers):
+        if best > SEARCH_LOG_LEVEL:
+            break
+        best = max(best, tests.test(target, model, [tested], power).log_p())
+    return Rejection(log_p, best)
+
+
 def judge_values(variables: Variables, predictors: list[int], options: FitOptions) -> Outcome:
     """Test each of those columns, the strongest first, in both directions. The last column is the target."""
     cells = len(variables.values)
@@ -46,11 +64,24 @@ def judge_values(variables: Variables, predictors: list[int], options: FitOption
         model = sorted({*kept, predictor})
         others = [index for index in model if index != predictor]
         forward = tests.test(target, model, [predictor])
+        # A child in the model would spoil a parent on every scale, so the predictor is also tried alone.
+        own_models = [model, [predictor]] if others and options.search else [model]
+        own = _rejection(tests, variables.other_powers, target, predictor, own_models, forward.log_p())
+
+        reversed_model = [*others, target]
+        reverse_log_p = tests.test(predictor, reversed_model, [target]).log_p()
+        reverse = _rejection(tests, variables.other_powers, predictor, target, [reversed_model], reverse_log_p)
         by_predictor[predictor] = EdgeTests(
             model=model,
             model_log_p=tried[tuple(model)] if tuple(model) in tried else tests.test(target, model, model).log_p(),
-            own_log_p=forward.log_p(),
-            reverse_log_p=tests.test(predictor, [*others, target], [target]).log_p(),
+            own=own,
+            reverse=reverse,
+            direction=direction_between(
+                own=own,
+                reverse=reverse,
+                own_fits=own.on_log_scale > DIRECTION_LOG_LEVEL,
+                reverse_fits=reverse.on_log_scale > DIRECTION_LOG_LEVEL,
+            ),
             subsets_tried=len(tried),
             count=halves.count_rejections(forward),
             dropped=predictor not in kept,

@@ -17,6 +17,7 @@ from wellspec_core import Covariates, cells_needed, reliability_of
 from wellspec_core.unstable import (
     LEAST_CELLS,
     METHODS,
+    MOST_PREDICTORS,
     Array,
     Blanket,
     Expression,
@@ -25,6 +26,7 @@ from wellspec_core.unstable import (
     StepwiseSearch,
     adjusted_expression,
     log_scale,
+    third_genes,
 )
 
 _ROW_SUM_SHARE = 0.9  # a depth of which the measured genes make up this much is, in effect, their sum
@@ -39,6 +41,7 @@ class _BlanketSearch:
         self._controls = controls
         self._genes = controls.cells.matrix.shape[0]
         programs = controls.programs.read()
+        _, self._reliabilities = controls.profiles.spreads_and_reliabilities()
         self._term_loadings = programs.term_loadings[:, : self._genes]
         self._search = StepwiseSearch(Programs(programs.scores, programs.reliabilities), self._genes, seed)
         self._profile = lru_cache(_PROFILES_HELD)(self._read_profile)
@@ -53,7 +56,10 @@ class _BlanketSearch:
         if not len(pool):
             return Blanket([], [], [])
         blanket = self._search.blanket(self._profile(target), [self._profile(gene) for gene in pool.tolist()])
-        return replace(blanket, selected=pool[blanket.selected].tolist())
+        genes = [*pool[blanket.selected].tolist(), target]
+        scores = np.array([self._profile(gene) for gene in genes])
+        ratios = third_genes(scores, self._reliabilities[genes]).ratios
+        return replace(blanket, selected=genes[:-1], third_gene_ratios=ratios.tolist())
 
 
 class Calibrated(ScreenMethod):
@@ -65,6 +71,7 @@ class Calibrated(ScreenMethod):
         per_blanket=0.0006, per_blanket_candidate=0, per_target=0.0005, per_target_in_reach=0.025, per_null_test=0.017
     )
     blankets_per_task = 32
+    full_blanket = MOST_PREDICTORS
     null_model_sizes = 1, 1, 1, 1, 2, 1, 1, 1, 1, 3  # Most of its verdicts come from a model of one predictor.
     needs_depth = True
     adjusts_for_design = True

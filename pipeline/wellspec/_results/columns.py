@@ -24,7 +24,9 @@ class TargetRow:
     gene: str = _column("The gene, named as in the input.")
     status: str = _column("assessed, no_predictors, skipped or failed.")
     reason: str = _column("Why the gene was not assessed.")
-    n_predictors: int | None = _column("How many genes it selects that also select it.")
+    n_predictors: int | None = _column(
+        "How many genes it selects that also select it; calibrated, or whose own blanket had no room for it."
+    )
     blanket_agreement: float | None = _column(
         "Intersection over union of the genes it selects and those that select it."
     )
@@ -52,7 +54,8 @@ class EdgeRow:
     score: float | None = _column("Calibrated: from 0 to 1, the evidence that the edge is real and points this way.")
     rank: int | None = _column("Calibrated: the edge's place by score in this run, from 1.")
     stability: float | None = _column(
-        "Calibrated: the share of 20 half samples in which the two genes select each other."
+        "Calibrated: the share of 20 half samples in which the two genes select each other; if only the target "
+        "selects the predictor, in which it does so."
     )
     global_p: float | None = _column("The global test of the model that gave this verdict.")
     selected_count: int | None = _column("In how many half samples the residual was found to depend on the predictor.")
@@ -64,7 +67,9 @@ class EdgeRow:
         "Calibrated: the test that the residual is independent of it, given the others."
     )
     predictor_q: float | None = _column("predictor_p after Benjamini-Hochberg over the run's edges.")
-    direction_p: float | None = _column("Calibrated: the test of the reversed model, times subsets_tried.")
+    direction_p: float | None = _column(
+        "Calibrated: the test of the reversed model on the scale that suits it best, times subsets_tried."
+    )
     subsets_tried: int | None = _column("Calibrated: how many subsets of the predictors the search tested.")
     forward_p: float | None = _column("Mann-Whitney test of the target, predictor knocked down against controls.")
     reverse_p: float | None = _column("Mann-Whitney test of the predictor, target knocked down against controls.")

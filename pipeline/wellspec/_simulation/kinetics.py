@@ -50,6 +50,11 @@ class Regulation:
         return self._activity(level) / self._activity(1.0)
 
 
+def _log_uniform(ends: tuple[float, float], size: int, generator: np.random.Generator) -> Array:
+    low, high = np.log(ends)
+    return np.exp(generator.uniform(low, high, size))
+
+
 class Kinetics:
     """One draw of the network and of each gene's rates. `means` are the genes' usual counts."""
 
@@ -57,8 +62,8 @@ class Kinetics:
         generator = random_stream(seed, "kinetics")
         genes = len(means)
         self._molecules = means / _CAPTURE
-        self._bursts = np.exp(generator.uniform(*np.log(_BURSTS), genes))
-        self._decay_rates = np.exp(generator.uniform(*np.log(_DECAY_RATES), genes))
+        self._bursts = _log_uniform(_BURSTS, genes, generator)
+        self._decay_rates = _log_uniform(_DECAY_RATES, genes, generator)
         self.answers_stress = generator.random(genes) < _STRESS_GENE_SHARE
         self._stress_folds = np.where(self.answers_stress, generator.choice(_STRESS_FOLDS, genes), 1)
         self.parents: list[list[Regulation]] = [[] for _ in range(genes)]

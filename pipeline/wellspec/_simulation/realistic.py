@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Shape
-from wellspec._simulation.kinetics import Kinetics
+from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Edge, Shape
+from wellspec._simulation.kinetics import Kinetics, Regulation
 from wellspec._storage.hdf5 import create_hdf5, write_anndata, write_rows
 from wellspec.errors import InputError
 from wellspec_core.unstable import Array, random_stream
@@ -170,7 +170,8 @@ class RealisticScreen:
 
         worked = np.isin(np.arange(genes), self._knocked_down) & (self._remaining < 1).any(axis=1)
         true_edges = sparse.lil_matrix((genes, genes))
-        for child, edges in enumerate(self._biology.parents):
+        parents: Sequence[Sequence[Edge | Regulation]] = self._biology.parents
+        for child, edges in enumerate(parents):
             for edge in edges:
                 true_edges[edge.parent, child] = edge.weight
         truth = {"true_edges": true_edges.tocsr()}

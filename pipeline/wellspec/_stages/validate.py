@@ -19,7 +19,7 @@ from wellspec._storage.migrations import released_checks
 from wellspec._storage.nodes import Records, Shared
 from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
-from wellspec_core import BoostedTrees, mann_whitney, relative_bias
+from wellspec_core import mann_whitney, relative_bias
 from wellspec_core.unstable import Regression, as_regressor, standard_scores, target_seed
 
 _STAGE = "validate"
@@ -87,7 +87,7 @@ class _Fits:
         if self._method.effects_are_log_normalised:
             return self.for_effects(model)
         if model not in self._for_shifts:
-            regressor = as_regressor(self._settings.regressor, BoostedTrees())
+            regressor = as_regressor(self._settings.regressor, self._method.core.effect_regressor)
             values = self._cells.log_normalised(self.raw[:, [*model, -1]], self._cells.controls)
             self._for_shifts[model] = Regression(values[:, :-1], values[:, -1], regressor, self.seed)
         return self._for_shifts[model]

@@ -15,7 +15,7 @@ def random_floats(generator, *shape):
 def test_a_table_is_interpolated_and_averaged_over_the_nodes():
     generator = np.random.default_rng(0)
     table = random_floats(generator, CLASSES, 41, kernels.WIDTH)
-    classes = generator.integers(CLASSES, size=CELLS)
+    classes = generator.integers(CLASSES, size=(CELLS, NODES))
     observed = 6 * random_floats(generator, CELLS) - 3  # Some fall beyond either end of the table.
     means, weights = random_floats(generator, 2, CELLS, NODES)
     per_node = np.array([1, 15])
@@ -23,8 +23,9 @@ def test_a_table_is_interpolated_and_averaged_over_the_nodes():
 
     places = np.minimum((observed[:, None] - means) / STEP + 20, 39.99)
     expected = np.empty((kernels.WIDTH, CELLS, NODES))
-    for column, cell in np.ndindex(kernels.WIDTH, CELLS):
-        expected[column, cell] = weights[cell] * np.interp(places[cell], np.arange(41), table[classes[cell], :, column])
+    for column, cell, node in np.ndindex(expected.shape):
+        value = np.interp(places[cell, node], np.arange(41), table[classes[cell, node], :, column])
+        expected[column, cell, node] = weights[cell, node] * value
     np.testing.assert_allclose(likelihoods, expected[0].sum(axis=1) + kernels.STRAY_DENSITY, rtol=1e-4)
     np.testing.assert_allclose(averages, expected.sum(axis=2).T / likelihoods[:, None], rtol=1e-4)
     np.testing.assert_allclose(terms, expected[per_node] / likelihoods[:, None], atol=1e-4)

@@ -9,6 +9,8 @@ from wellspec_core._calibrated.counts import noise, rate_model
 from wellspec_core._calibrated.counts.score_tests import CountModels, ModelTests
 
 CELLS = 6000
+#: Ruling a direction out on every scale takes this many where a gene has under ten counts.
+CELLS_FOR_DIRECTION = 40_000
 
 
 def curve(cause):
@@ -83,9 +85,9 @@ def test_true_models_hold_their_level_at_five_counts():
 
 @pytest.mark.parametrize("means", [(8, 8), (5, 500), (500, 5)])
 def test_an_edge_is_called_one_way_only_whichever_gene_is_deep(means):
-    counts, options = pair(2, means, shape=threshold)
+    counts, options = pair(2, means, cells=CELLS_FOR_DIRECTION)
     forward, reverse = (core.assess(*counts.T[order], **options) for order in ([0, 1], [1, 0]))
-    assert forward.direction_p[0] < 0.01
+    assert forward.verdicts[0] == "well_specified"
     assert reverse.verdicts[0] != "well_specified"
     assert forward.support[0] > 0.8 > 0.2 > reverse.support[0]
 
@@ -98,6 +100,14 @@ def test_a_deep_effect_is_not_taken_for_the_cause_of_a_shallow_gene(means):
         assert core.assess(counts[:, 1], counts[:, 0], **options).verdicts[0] != "well_specified"
 
 
+def test_a_direction_that_only_the_log_scale_gives_is_not_called():
+    """On a higher power of the rate, the reverse of a threshold is nearly a model with added noise too."""
+    counts, options = pair(2, (8, 8), shape=threshold)
+    result = core.assess(*counts.T, **options)
+    assert result.reasons == ["the reversed direction fits as well on another scale"]
+    assert result.direction[0] == 0.5
+
+
 def test_a_linear_gaussian_pair_has_no_direction_even_at_unequal_depths():
     for seed in range(3):
         counts, options = pair(seed, (4, 40), shape=lambda cause: cause)
@@ -107,13 +117,13 @@ def test_a_linear_gaussian_pair_has_no_direction_even_at_unequal_depths():
 
 def test_a_grandparent_is_explained_by_the_parent_despite_its_counting_noise():
     generator = np.random.default_rng(3)
-    grandparent = generator.normal(size=CELLS)
-    parent = stats.zscore(curve(grandparent) + 0.7 * generator.normal(size=CELLS))
+    grandparent = generator.normal(size=CELLS_FOR_DIRECTION)
+    parent = stats.zscore(curve(grandparent) + 0.7 * generator.normal(size=CELLS_FOR_DIRECTION))
     counts, options = counted(
-        generator, (30, 6, 20), grandparent, parent, threshold(parent) + generator.laplace(0, 0.5, CELLS)
+        generator, (30, 6, 20), grandparent, parent, -threshold(parent) + generator.laplace(0, 0.5, CELLS_FOR_DIRECTION)
     )
     result = core.assess(counts[:, :2], counts[:, 2], search=True, **options)
-    assert [reason == "the other predictors explain it" for reason in result.reasons] == [True, False]
+    assert result.reasons == ["the other predictors explain it", ""]
     assert result.support[1] > 2 * result.support[0]
 
 
@@ -151,13 +161,31 @@ def test_a_true_model_of_dependent_predictors_passes_in_either_order():
     assert np.median(p_values) > 0.05
 
 
+@pytest.mark.slow
 def test_true_edges_are_seldom_rejected_just_past_the_hand_over():
-    """The test on log counts alone rejects one in eight of these."""
-    rejected = 0
-    for seed in range(16):
+    """The test on log counts alone rejects some of these, and the likelihood's second opinion must save them."""
+    saved = lost = 0
+    for seed in range(24):
         counts, options = pair(seed, (70, 70), shape=threshold if seed % 2 else curve, cells=4000)
-        rejected += core.assess(*counts.T, search=True, **options).verdicts[0] == "not_well_specified"
-    assert rejected <= 2
+        is_rejected_alone = core.assess(*counts.T, **options).model_p[0] <= 0.05
+        is_rejected = core.assess(*counts.T, search=True, **options).model_p[0] <= 0.05
+        saved += is_rejected_alone and not is_rejected
+        lost += is_rejected
+    assert saved >= 1
+    assert lost <= 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("predictors", [1, 3])
+def test_independent_genes_hold_the_level_in_three_hundred_cells(predictors):
+    """Without the jackknife, 16% and 50% of these are rejected."""
+    p_values = []
+    for seed in range(120 // predictors):
+        generator = np.random.default_rng(seed)
+        counts, options = counted(generator, [8] * (predictors + 1), *generator.normal(size=(predictors + 1, 300)))
+        model = models_of(counts, options["covariates"]).model(predictors, range(predictors))
+        p_values.append(np.exp(model.test(range(predictors)).log_p()))
+    assert np.mean(np.array(p_values) <= 0.05) <= 0.085
 
 
 def test_a_gene_with_many_predictors_holds_few_models_at_once(monkeypatch):

@@ -37,7 +37,10 @@ def node_means(linear_part: Array, places: Array, curves: Array) -> Array:
 def average_table(
     table: Array, step: float, classes: Array, observed: Array, means: Array, weights: Array, per_node: Array
 ) -> tuple[Array, Array, Array]:
-    """Each cell's likelihood; the table's columns over it; and, by node, the terms of the columns in `per_node`."""
+    """Each cell's likelihood; the table's columns over it; and, by node, the terms of the columns in `per_node`.
+
+    `classes` is cells by nodes.
+    """
     cells, nodes = means.shape
     last = table.shape[1] - 1
     centre = np.float32(last / 2)
@@ -48,7 +51,6 @@ def average_table(
     terms = np.empty((len(per_node), cells, nodes), np.float32)
     of_nodes = np.empty((nodes, WIDTH), np.float32)
     for cell in range(cells):
-        first_row = classes[cell] * table.shape[1]
         sums = repeated(0)
         for node in range(nodes):
             place = (observed[cell] - means[cell, node]) * inverse_step + centre
@@ -56,7 +58,7 @@ def average_table(
             below = np.int32(place)
             upper = weights[cell, node] * (place - np.float32(below))
             lower = weights[cell, node] - upper
-            row = (first_row + below) * WIDTH
+            row = (classes[cell, node] * table.shape[1] + below) * WIDTH
             of_node = repeated(lower) * load(table, row) + repeated(upper) * load(table, row + WIDTH)
             store(of_nodes, node * WIDTH, of_node)
             sums = sums + of_node

@@ -1,5 +1,6 @@
 """A gene's counts, and the law of its noise on a grid, tabulated against counting."""
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,15 +25,41 @@ _GRID = np.arange(-6 * _STEPS_PER_SPREAD, 6 * _STEPS_PER_SPREAD + 1) / _STEPS_PE
 _COUNTING_RANGE = 3.0  # in log rate: how far beyond the noise counting can put a residual
 # Counts up to this have their own row of a table. Larger ones share one with those within a tenth.
 _EXACT_COUNTS, _CLASS_RATIO = 12, 1.2
-# The log density is this curve, normal in the middle and exponential in the tails, plus a spline.
-_BASE_LOG_DENSITY = -6 * np.sqrt(1 + _GRID**2 / 5)
 _KNOTS = np.pad([-6, -2.7, -1.7, -0.85, 0, 0.85, 1.7, 2.7, 6], 3, "edge")
-_SPLINES = BSpline.design_matrix(_GRID, _KNOTS, 3).toarray()
-#: The ways in which the tests let the noise's law depend on a predictor: its width, its skew and its peakedness.
-_SHAPE_CHANGES = np.column_stack([np.cos(0.9 * _GRID), np.sin(1.5 * _GRID), np.cos(2.2 * _GRID)])
-SPLINE_TERMS = _SPLINES.shape[1]
+_DEGREE = 3
+_LEAST_LOG_DENSITY = -35  # smaller values would make float32 products slow
+# Where noise adds on a power of the rate, its width in log rate follows the mean. So many widths are tabulated.
+_WIDTHS = 16
+_WIDTH_QUANTILES = 0.003, 0.997  # of the means; the few beyond get the nearest width
+
+SPLINE_TERMS = len(_KNOTS) - _DEGREE - 1
 SPLINE_COLUMNS = slice(2, 2 + SPLINE_TERMS)
 SHAPE_COLUMNS = np.arange(2 + SPLINE_TERMS, WIDTH)
+
+
+@dataclass(frozen=True)
+class _Law:
+    """The parts of the noise's log density at each point of the grid. The first axis runs over the widths."""
+
+    base: Array  # normal in the middle and exponential in the tails
+    splines: Array  # which are added to it, with fitted coefficients
+    shape_changes: Array  # the ways in which the tests let it depend on a predictor: width, skew and peakedness
+
+    @classmethod
+    def of(cls, noise: Array, log_stretch: Array | float = 0) -> "_Law":
+        """From the standardised noise that each point stands for, and the log of its slope along the grid."""
+        inside = np.clip(noise, _KNOTS[0], _KNOTS[-1])
+        splines = BSpline.design_matrix(inside.ravel(), _KNOTS, _DEGREE).toarray()
+        shape_changes = np.stack([np.cos(0.9 * inside), np.sin(1.5 * inside), np.cos(2.2 * inside)], axis=-1)
+        base = log_stretch - 6 * np.sqrt(1 + noise**2 / 5)
+        return cls(base, splines.reshape(*noise.shape, SPLINE_TERMS), shape_changes)
+
+    def log_densities(self, coefficients: Array) -> Array:
+        log_densities = self.base + self.splines @ coefficients
+        return np.maximum(log_densities - log_densities.max(axis=1, keepdims=True), _LEAST_LOG_DENSITY)
+
+
+_ADDED_TO_LOG = _Law.of(_GRID[None])
 
 
 def _central_rate(counts: Array) -> Array:
@@ -102,6 +129,7 @@ class NoiseGrid:
         self.spread = spread
         self.step = spread / _STEPS_PER_SPREAD
         self._counts = counts
+        self._law = _ADDED_TO_LOG
         # The grid cannot resolve less counting noise than this count has.
         self._deepest = 1 / self.step**2
         capped = np.minimum(counts, self._deepest)
@@ -125,8 +153,26 @@ class NoiseGrid:
 
     @staticmethod
     def log_density(coefficients: Array) -> Array:
-        log_density = _BASE_LOG_DENSITY + _SPLINES @ coefficients
-        return np.maximum(log_density - log_density.max(), -35)  # Smaller values would make float32 products slow.
+        """Of noise that adds on the log scale."""
+        return _ADDED_TO_LOG.log_densities(coefficients)[0]
+
+    def on_power(self, power: float, means: Array) -> tuple["NoiseGrid", Array]:
+        """The grid for noise that adds to this power of the rate, and the table's class for each cell's nodes.
+
+        If rate^p = exp(p m) + p e, for a mean log rate m and noise e, then the log rate lies x above m where
+        e = exp(p m) (exp(p x) - 1) / p. So the higher the mean, the narrower the noise in log rate.
+        """
+        centred = means - np.median(means)
+        lowest, highest = np.quantile(centred, _WIDTH_QUANTILES)
+        tabulated_means = np.linspace(lowest, highest, _WIDTHS)
+        steps = (centred - lowest) / (highest - lowest or 1) * (_WIDTHS - 1)
+        width_of_node = np.clip(np.rint(steps), 0, _WIDTHS - 1).astype(np.int32)
+
+        above_mean = _GRID * self.spread
+        noise = np.exp(power * tabulated_means[:, None]) * np.expm1(power * above_mean) / power
+        grid = copy.copy(self)
+        grid._law = _Law.of(noise / self.spread, log_stretch=power * above_mean)
+        return grid, width_of_node * len(self._counting) + self.classes[:, None].astype(np.int32)
 
     def _density(self, coefficients: Array) -> Array:
         density = np.exp(self.log_density(coefficients))
@@ -140,12 +186,15 @@ class NoiseGrid:
 
     def table(self, coefficients: Array) -> Array:
         """The likelihood, and its derivatives in the mean, in the spline's coefficients and in the changes of shape."""
-        density = self._density(coefficients)
-        slope = -np.gradient(self.log_density(coefficients), self.step)
-        tilts = np.column_stack([slope, _SPLINES, _SHAPE_CHANGES])
-        columns = density[:, None] * np.column_stack([np.ones(len(density)), tilts - density @ tilts])
-        flat = self._windows.reshape(-1, len(density)) @ columns.astype(np.float32)
-        return flat.reshape(*self._windows.shape[:2], WIDTH)
+        log_densities = self._law.log_densities(coefficients)
+        densities = np.exp(log_densities)
+        densities /= densities.sum(axis=1, keepdims=True)
+        slopes = -np.gradient(log_densities, self.step, axis=1)
+        tilts = np.concatenate([slopes[..., None], self._law.splines, self._law.shape_changes], axis=2)
+        tilts -= densities[:, None] @ tilts
+        columns = densities[..., None] * np.concatenate([np.ones_like(slopes)[..., None], tilts], axis=2)
+        by_width = self._windows.reshape(-1, len(_GRID)) @ columns.astype(np.float32)
+        return by_width.reshape(-1, self._windows.shape[1], WIDTH)
 
     def quantiles(self, coefficients: Array, residuals: Array, normal_scores: NodeScores) -> Array:
         """Of the noise given each cell's count, at the levels that have those normal scores."""

@@ -3,6 +3,7 @@
 The count is Poisson given the rate. The predictors' rates are integrated out over a few nodes in each cell.
 """
 
+import copy
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -22,6 +23,7 @@ from wellspec_core._calibrated.counts.noise import (
 from wellspec_core._calibrated.counts.quadrature import NodeScores
 from wellspec_core._checks import Array
 from wellspec_core._regression.splines import SplineBasis
+from wellspec_core._thresholds import OTHER_POWERS
 
 _CURVE_POINTS = 1024  # at which a curve is tabulated
 _CURVE_KNOTS = 15
@@ -101,6 +103,8 @@ class RateFit:
 
     def __init__(self, gene: CountedGene, known: Array, nodes: Nodes) -> None:
         self.gene, self.nodes = gene, nodes
+        #: The power of the rate that the noise adds to, with 0 for its log.
+        self.power = 0.0
         self._known = known.astype(np.float32)
         precisions = [np.full(known.shape[1], _LINE_PRECISION)]
         for predictor in nodes.predictors:
@@ -120,6 +124,7 @@ class RateFit:
         spread = max(np.sqrt(variance), _LEAST_SPREAD)
         for _ in range(_MOST_GRIDS):
             self._grid = NoiseGrid(gene.counts, spread)
+            self._classes = np.repeat(self._grid.classes[:, None].astype(np.int32), nodes.weights.shape[1], axis=1)
             self._point, self.converged = self._maximise(self._at(start))
             start = self._point.parameters.copy()
             shift, fitted_spread = self._grid.moments(start[:SPLINE_TERMS])
@@ -130,9 +135,34 @@ class RateFit:
             self._intercept += shift
             spread = fitted_spread
             start[:SPLINE_TERMS] = 0
-        self.parameters = self._point.parameters
-        self.scores = self._point.scores
-        self.log_likelihoods = self._point.log_likelihoods
+
+    @property
+    def parameters(self) -> Array:
+        return self._point.parameters
+
+    @property
+    def scores(self) -> Array:
+        return self._point.scores
+
+    @property
+    def log_likelihoods(self) -> Array:
+        return self._point.log_likelihoods
+
+    def on_best_scale(self) -> "RateFit":
+        """The model on the plausible scale that fits best, which may be this one.
+
+        The likelihood has one peak along the powers, so the climb ends where it first falls.
+        """
+        best = self
+        for power in OTHER_POWERS:
+            trial = copy.copy(best)
+            trial._grid, trial._classes = self._grid.on_power(power, best._point.means)
+            trial._point, trial.converged = trial._maximise(trial._at(best.parameters))
+            if trial._point.objective <= best._point.objective:
+                break
+            best = trial
+            best.power = power
+        return best
 
     def _least_squares(self) -> Array:
         """A start: the log counts regressed on the expected values of the terms."""
@@ -152,7 +182,7 @@ class RateFit:
 
     def _average(self, table: Array, means: Array, per_node: Array) -> tuple[Array, Array, Array]:
         grid = self._grid
-        return average_table(table, grid.step, grid.classes, self.gene.position, means, self.nodes.weights, per_node)
+        return average_table(table, grid.step, self._classes, self.gene.position, means, self.nodes.weights, per_node)
 
     def _at(self, parameters: Array) -> _Point:
         means = self._means(parameters)

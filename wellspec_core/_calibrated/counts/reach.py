@@ -6,11 +6,7 @@ from numpy.typing import ArrayLike
 from wellspec_core._calibrated.counts.noise import CountedGene
 from wellspec_core._checks import Array
 from wellspec_core._regression.covariates import Covariates
-
-# A direction shows in the pair's third and higher moments, whose information is about the cells times the product of
-# the two reliabilities to this power. docs/validation.md measures what the limit leaves out.
-_RELIABILITY_POWER = 1.5
-_LEAST_INFORMATION = 300
+from wellspec_core._thresholds import LEAST_INFORMATION, RELIABILITY_POWER
 
 
 def reliability_of(counts: Array, covariates: Covariates) -> float:
@@ -46,4 +42,4 @@ def cells_needed(one: ArrayLike, other: ArrayLike) -> Array:
     2400
     """
     with np.errstate(divide="ignore"):
-        return _LEAST_INFORMATION / np.multiply(one, other) ** _RELIABILITY_POWER
+        return LEAST_INFORMATION / np.multiply(one, other) ** RELIABILITY_POWER

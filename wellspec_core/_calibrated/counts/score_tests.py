@@ -1,33 +1,33 @@
 """Score tests that a gene's noise has one law, whatever its predictors' hidden rates."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.special import log_ndtr
 
 from wellspec_core._calibrated.counts.kernels import sum_over_nodes
 from wellspec_core._calibrated.counts.noise import CountedGene
 from wellspec_core._calibrated.counts.quadrature import NODES_FOR_SEVERAL, nodes_for_one, nodes_for_several
 from wellspec_core._calibrated.counts.rate_model import HiddenPredictor, Nodes, RateFit
+from wellspec_core._calibrated.evidence import Rejection
+from wellspec_core._calibrated.outcome import SEARCH_LOG_LEVEL
 from wellspec_core._calibrated.residual_tests import Dependence, half_whitening
 from wellspec_core._checks import Array
 from wellspec_core._regression.splines import interaction_columns
+from wellspec_core._thresholds import (
+    COUNTING_ERROR,
+    FITTING_NOISE,
+    JOINT_COUNTING_ERROR,
+    MODEL_ERROR,
+    RELIABLE_CAUSE_HANDICAP,
+)
 
 _ORDER_MATTERS = 0.15  # the correlation from which it is worth two fits to learn which of two predictors comes first
+_MOST_LEVERAGE = 0.9  # a cell that alone decides a term would get an unbounded weight
 _FREE_PRECISION = 1e-2  # of the terms that are allowed for but not fitted; it only keeps collinear ones apart
-# The model is never exact, and enough cells would show that. So each test allows a bias in its scores, whose square is
-# these shares of one cell's variance: a constant, and a part that grows with the predictors' share of counting noise.
-_MODEL_ERROR = 3e-5
-_COUNTING_ERROR = 5e-5  # times the square of that share, for one predictor
-_JOINT_COUNTING_ERROR = 1e-3  # for several, whose joint law and its nodes are approximations too
-# Two fits of equally good models still differ by about this much in log likelihood, which Vuong's variance leaves out.
-_FITTING_NOISE = 2.0
-# A noisy cause's law is fitted from its own counts alone, which costs that direction some log likelihood: up to this
-# much per unit of the gap in reliability. So the direction from the more reliable gene must win by that much more.
-_RELIABLE_CAUSE_HANDICAP = 8.0
 
 
 class ModelTests:
@@ -60,9 +60,17 @@ class ModelTests:
         precision = block_diag(fit.prior_precision, _FREE_PRECISION * np.eye(free))
         prior_pull = np.append(fit.prior_precision @ fit.parameters, np.zeros(free))
         cross = nuisances.T @ scores
-        coefficients = np.linalg.solve(nuisances.T @ nuisances + precision, cross)
-        efficient = scores - nuisances @ coefficients + prior_pull @ coefficients / len(scores)
-        return np.ascontiguousarray(efficient.T), scores.T @ scores - cross.T @ coefficients
+        inverse_information = np.linalg.inv(nuisances.T @ nuisances + precision)
+        coefficients = inverse_information @ cross
+        residuals = scores - nuisances @ coefficients
+        efficient = residuals + prior_pull @ coefficients / len(scores)
+
+        # A cell pulls the fit towards itself, which hides a part of its variance. With dozens of terms and a few
+        # hundred cells that tripled the false alarms. The jackknife puts it back (MacKinnon and White 1985).
+        leverages = np.einsum("cn,cn->c", nuisances @ inverse_information, nuisances)
+        hidden_share = 1 / (1 - np.minimum(leverages, _MOST_LEVERAGE)) ** 2 - 1
+        covariance = scores.T @ scores - cross.T @ coefficients + (residuals.T * hidden_share) @ residuals
+        return np.ascontiguousarray(efficient.T), covariance
 
     def test(self, tested: Sequence[int]) -> Dependence:
         """Does the noise depend on the predictors at those positions, given the others?"""
@@ -79,26 +87,18 @@ class ModelTests:
         weights = np.linalg.eigvalsh(whitening @ covariance @ whitening.T / cells)
         return Dependence(whitening @ products, weights * (1 + self._tolerance * cells))
 
-    def strength(self, position: int) -> float:
-        """Wald's statistic for the curve in that predictor, less its degrees of freedom."""
-        part = self.fit.curve_parts[position]
-        covariance = self._covariance[part, part]
-        coefficients = self.fit.parameters[part]
-        freedom = len(coefficients) - np.trace(covariance @ self.fit.prior_precision[part, part])
-        return float(coefficients @ np.linalg.solve(covariance, coefficients) - freedom)
-
     @cached_property
-    def _covariance(self) -> Array:
-        scores = self.fit.scores.astype(np.float64)
-        return np.linalg.inv(scores.T @ scores + self.fit.prior_precision)
+    def on_best_scale(self) -> "ModelTests | None":
+        """The same model on the plausible scale that fits best; None if that is the log."""
+        fit = self.fit.on_best_scale()
+        return None if fit is self.fit else ModelTests(fit, self._given, self.converged, self._tolerance)
 
-
-@dataclass(frozen=True)
-class Direction:
-    """A pair's model one way round: each cell's log likelihood, and whether the fits converged."""
-
-    log_likelihoods: Array
-    converged: bool
+    def rejection(self, position: int) -> Rejection:
+        """Of the predictor at that position."""
+        log_p = self.test([position]).log_p()
+        if log_p > SEARCH_LOG_LEVEL or self.on_best_scale is None:
+            return Rejection(log_p, log_p)
+        return Rejection(log_p, max(log_p, self.on_best_scale.test([position]).log_p()))
 
 
 class CountModels:
@@ -109,7 +109,7 @@ class CountModels:
         self._cells = len(known)
         self._alone: dict[int, RateFit] = {}
         self._drawn: dict[int, tuple[Nodes, bool]] = {}
-        self._directions: dict[tuple[int, int], Direction] = {}
+        self._pair_likelihoods: dict[tuple[int, int], Array] = {}
 
     def alone(self, gene: int) -> RateFit:
         """The gene's model with no predictor."""
@@ -129,7 +129,7 @@ class CountModels:
         leads = dict.fromkeys(predictors, 0.0)
         for one, other in combinations(predictors, 2):
             if abs(self._correlations[one, other]) > _ORDER_MATTERS:
-                lead = float(self._log_likelihood_ratios(one, other).sum())
+                lead = float((self._pair_likelihood(one, other) - self._pair_likelihood(other, one)).sum())
                 leads[one] += lead
                 leads[other] -= lead
         return sorted(predictors, key=lambda gene: -leads[gene])
@@ -176,31 +176,35 @@ class CountModels:
             nodes, converged = self._nodes(predictors)
         fit = RateFit(self._genes[target], self._known_terms(nodes), nodes)
         counting_share = 1 - min(self._genes[gene].reliability for gene in predictors)
-        counting_error = _COUNTING_ERROR if len(predictors) == 1 else _JOINT_COUNTING_ERROR
-        tolerance = _MODEL_ERROR + counting_error * counting_share**2
+        counting_error = COUNTING_ERROR if len(predictors) == 1 else JOINT_COUNTING_ERROR
+        tolerance = MODEL_ERROR + counting_error * counting_share**2
         model = ModelTests(fit, self._given, converged, tolerance)
         if len(predictors) == 1:
-            log_likelihoods = self.alone(predictors[0]).log_likelihoods + fit.log_likelihoods
-            self._directions[predictors[0], target] = Direction(log_likelihoods, model.converged)
+            self._pair_likelihoods[predictors[0], target] = self._joint_likelihood(predictors[0], model)
         return model
 
-    def direction(self, cause: int, effect: int) -> Direction:
-        """The pair's joint likelihood this way round."""
-        if (cause, effect) not in self._directions:
+    def _joint_likelihood(self, cause: int, model: ModelTests) -> Array:
+        """Each cell's log likelihood of both genes, under a model of one predictor."""
+        return (self.alone(cause).log_likelihoods + model.fit.log_likelihoods).astype(np.float64)
+
+    def _pair_likelihood(self, cause: int, effect: int) -> Array:
+        if (cause, effect) not in self._pair_likelihoods:
             self.model(effect, [cause])
-        return self._directions[cause, effect]
+        return self._pair_likelihoods[cause, effect]
 
-    def _log_likelihood_ratios(self, cause: int, effect: int) -> Array:
-        """For each cell: of the pair's joint likelihood this way round, against the other."""
-        forward = self.direction(cause, effect).log_likelihoods
-        reverse = self.direction(effect, cause).log_likelihoods
-        return (forward - reverse).astype(np.float64)
-
-    def preference(self, cause: int, effect: int) -> float:
-        """Vuong's normal score for this direction against the reverse."""
-        differences = self._log_likelihood_ratios(cause, effect)
-        gap = self._genes[cause].reliability - self._genes[effect].reliability
+    def _log_p_of_lead(self, cause: int, effect: int, reverse: ModelTests) -> float:
+        """Vuong's test that the reversed model fits the pair as well as this direction does on the log scale."""
+        differences = self._pair_likelihood(cause, effect) - self._joint_likelihood(effect, reverse)
         lead = differences.sum()
+        gap = self._genes[cause].reliability - self._genes[effect].reliability
         if lead * gap > 0:
-            lead = np.sign(lead) * max(abs(lead) - _RELIABLE_CAUSE_HANDICAP * abs(gap), 0)
-        return float(lead / np.hypot(differences.std() * np.sqrt(self._cells), _FITTING_NOISE))
+            lead = np.sign(lead) * max(abs(lead) - RELIABLE_CAUSE_HANDICAP * abs(gap), 0)
+        spread = np.hypot(differences.std() * np.sqrt(self._cells), FITTING_NOISE)
+        return float(log_ndtr(-lead / spread))
+
+    def rejection_of_reverse(self, cause: int, effect: int, reverse: ModelTests) -> Rejection:
+        """Were the reversed model true, this direction could not fit better. That finds far more than its own test."""
+        log_p = self._log_p_of_lead(cause, effect, reverse)
+        if log_p > SEARCH_LOG_LEVEL or reverse.on_best_scale is None:
+            return Rejection(log_p, log_p)
+        return Rejection(log_p, max(log_p, self._log_p_of_lead(cause, effect, reverse.on_best_scale)))

@@ -10,7 +10,7 @@ from wellspec._results.columns import BlanketRow, EdgeRow, Table1Row, TargetRow
 from wellspec._results.findings import Findings
 from wellspec._results.tables.frames import as_table
 from wellspec._results.tables.knockdown_columns import with_knockdown_verdict
-from wellspec_core.unstable import KNOCKDOWN_LEVEL
+from wellspec_core.unstable import KNOCKDOWN_LEVEL, edge_score
 
 STATUSES = ("assessed", "no_predictors", "skipped", "failed")
 
@@ -48,7 +48,10 @@ def _edge_rows(findings: Findings, target: int) -> Iterator[EdgeRow]:
     predictors = findings.network.predictors(target)
     for position, predictor in enumerate(predictors):
         check = findings.checks.records[target][position]
-        stability = findings.network.stability(target, predictor)
+        setting = findings.network.setting(predictor, target)
+        score = None
+        if assessment.support is not None:
+            score = edge_score(assessment.support[position], assessment.direction[position], setting)
         model = [predictors[member] for member in assessment.evidence.model_of(position)]
         reason = assessment.reason_codes[position]
         row = EdgeRow(
@@ -59,8 +62,8 @@ def _edge_rows(findings: Findings, target: int) -> Iterator[EdgeRow]:
             reason_code="" if reason is None else reason.code.value,
             effect=check.effect,
             adjusted_for="|".join(findings.names[gene] for gene in model if gene != predictor),
-            score=None if assessment.support is None else assessment.support[position] * (1 + stability) / 2,
-            stability=stability,
+            score=score,
+            stability=setting.stability,
             global_p=assessment.model_p[position],
             selected_count=assessment.counts[position],
             n_fits=assessment.n_fits,
