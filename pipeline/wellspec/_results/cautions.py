@@ -11,6 +11,7 @@ from wellspec._input.populations import splitting_columns
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.findings import Findings
+from wellspec._results.track_record import TrackRecord
 from wellspec._stages.correlations import genes_for_programs
 from wellspec._stages.effects import Effects
 from wellspec._stages.participants import Counts, UsableCells
@@ -143,11 +144,22 @@ def omission_cautions(settings: Settings, usable: UsableCells, counts: Counts) -
     return notes
 
 
-def cautions(findings: Findings) -> list[str]:
+def track_record_cautions(record: TrackRecord) -> list[str]:
+    """If there is one, it comes before all else."""
+    if record["passed"] is not False:
+        return []
+    return [
+        f"The track record FAILED: this screen's own knockdowns contradict {record['contradicted']:,} of its "
+        f"well-specified calls and confirm {record['confirmed']:,}. Do not read the other calls causally, or plan an "
+        "experiment on them; go by the knockdowns."
+    ]
+
+
+def cautions(findings: Findings, record: TrackRecord) -> list[str]:
     """The run's warnings, the gravest first."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
     prepared = findings.prepared
-    notes = []
+    notes = track_record_cautions(record)
     null = findings.null_check
     if null is not None and null.tests and not null.passed:
         notes.append(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from wellspec._results.findings import Findings
 from wellspec._results.scorecard import in_order_of_merit
+from wellspec._results.track_record import is_recommended
 from wellspec_core import cells_needed
 from wellspec_core.unstable import (
     CONFIRMED,
@@ -69,6 +70,7 @@ class Undecided(TypedDict):
     by_reason: dict[str, int]  # by reason_code
     by_knockdown_reason: dict[str, int]  # by knockdown_reason_code
     not_perturbed: int
+    distrusted: int  # well-specified, but the track record failed or the reverse is confirmed
     reach: Reach | None
 
 
@@ -77,7 +79,7 @@ def evidence_of(edges: pd.DataFrame) -> pd.Series:
     first_that_holds = {
         EvidenceKind.CONFIRMED: edges["knockdown_verdict"] == CONFIRMED,
         EvidenceKind.CONTRADICTED: edges["knockdown_verdict"] == CONTRADICTED,
-        EvidenceKind.TO_TEST: edges["verdict"] == WELL_SPECIFIED,
+        EvidenceKind.TO_TEST: is_recommended(edges),
         EvidenceKind.REJECTED: edges["verdict"] == NOT_WELL_SPECIFIED,
         EvidenceKind.PROGRAMS: edges["reason_code"] == ReasonCode.PROGRAMS_EXPLAIN,
     }
@@ -174,5 +176,6 @@ def undecided_edges(edges: pd.DataFrame, findings: Findings | None) -> Undecided
         by_reason=_tally(unsettled["reason_code"]),
         by_knockdown_reason=_tally(unsettled["knockdown_reason_code"]),
         not_perturbed=int((~was_perturbed & unsettled["forward_p"].isna()).sum()),
+        distrusted=int((unsettled["verdict"] == WELL_SPECIFIED).sum()),
         reach=None if findings is None else _reach(unsettled, findings),
     )

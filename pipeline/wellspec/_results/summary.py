@@ -12,14 +12,15 @@ import pandas as pd
 from wellspec import __version__
 from wellspec._config.commit import known_commit
 from wellspec._methods.base import uses_shortlist
-from wellspec._results.cautions import cautions, on_target_of
+from wellspec._results.cautions import cautions, on_target_of, track_record_cautions
 from wellspec._results.evidence import EdgeGroup, Undecided, edge_groups, undecided_edges
 from wellspec._results.findings import Findings
 from wellspec._results.programs import ProgramSummary, program_summaries
 from wellspec._results.scorecard import Scorecard
 from wellspec._results.tables.build import STATUSES
+from wellspec._results.track_record import TrackRecord, is_recommended, track_record
 from wellspec._storage.revisions import REVISIONS
-from wellspec_core.unstable import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERDICTS, UP, VERDICTS, WELL_SPECIFIED
+from wellspec_core.unstable import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERDICTS, UP, VERDICTS
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xgboost", "xgboost-cpu", "anndata", "zarr", "dask", "distributed")
 _BEST_EDGES = 5
@@ -127,6 +128,7 @@ class Summary(TypedDict):
     programs: list[ProgramSummary]
     evidence: dict[str, EdgeGroup]  # by the values of EvidenceKind
     undecided: Undecided
+    track_record: TrackRecord
     revisions: dict[str, int]  # of the stages, which say what was computed and how
 
 
@@ -180,8 +182,8 @@ def _featured_target(targets: pd.DataFrame, edges: pd.DataFrame) -> FeaturedTarg
 
 
 def _best_edges(edges: pd.DataFrame) -> list[BestEdge]:
-    """Well-specified edges by rank, or by the size of their effect where there is no rank."""
-    passed = edges[edges["verdict"] == WELL_SPECIFIED].dropna(subset="effect")
+    """Trusted well-specified edges by rank, or by the size of their effect where there is no rank."""
+    passed = edges[is_recommended(edges)].dropna(subset="effect")
     passed = passed.assign(size=passed["effect"].abs())
     best = passed.sort_values(["rank", "size"], ascending=[True, False]).head(_BEST_EDGES)
     return [BestEdge(predictor=edge.predictor, target=edge.target, effect=edge.effect) for edge in best.itertuples()]
@@ -247,7 +249,7 @@ def summarise(
         best_edges=_best_edges(edges),
         knockdown_level=KNOCKDOWN_LEVEL,
         knockdown_agreement={verdict: _agreement(edges[edges["verdict"] == verdict]) for verdict in VERDICTS},
-        warnings=cautions(findings),
+        warnings=cautions(findings, track_record(edges)),
         settings=settings.as_json() | {"min_detection": method.least_detection(settings)},
         decisions=[asdict(decision) for decision in method.all_decisions(experiment)],
         published=facts.published,
@@ -261,6 +263,7 @@ def summarise(
         programs=program_summaries(findings),
         evidence=edge_groups(edges),
         undecided=undecided_edges(edges, findings),
+        track_record=track_record(edges),
         revisions=dict(REVISIONS),
     )
 
@@ -284,7 +287,12 @@ def upgraded(stored: Any, edges: pd.DataFrame) -> Summary:
     if stored["null_check"] is not None:
         stored["null_check"].setdefault("failed", 0)
         stored["null_check"].setdefault("without_edges", None)
-    if "evidence" not in stored:
+    if "track_record" not in stored:
+        # These follow from edges.csv, and an older folder must not recommend what its own knockdowns speak against.
+        reach = stored.get("undecided", {}).get("reach")
+        stored["track_record"] = track_record(edges)
+        stored["warnings"] = [*track_record_cautions(stored["track_record"]), *stored["warnings"]]
+        stored["best_edges"] = _best_edges(edges)
         stored["evidence"] = edge_groups(edges)
-        stored["undecided"] = undecided_edges(edges, findings=None)
+        stored["undecided"] = {**undecided_edges(edges, findings=None), "reach": reach}
     return stored

@@ -70,3 +70,17 @@ def sham_check_sentence(summary: Summary) -> str:
         f"{'passed' if shams['passed'] else 'FAILED'}, with effects in {shams['rate']:.1%} of {shams['tests']:,} tests "
         f"of {shams['shams']} {kind} ({shams['level']:.0%} expected)"
     )
+
+
+def track_record_sentence(summary: Summary) -> str:
+    """How the well-specified calls fared under knockdown."""
+    record = summary["track_record"]
+    settled = record["confirmed"] + record["contradicted"]
+    if not settled:
+        return "the well-specified calls are unchecked, since no knockdown settled one"
+    tally = (
+        f"knockdowns confirm {record['confirmed']:,} of the {counted(settled, 'well-specified call')} that they settle"
+    )
+    if record["passed"] is None:
+        return f"too few to tell, so the calls are unchecked; {tally}"
+    return f"{'passed' if record['passed'] else 'FAILED'}; {tally}"

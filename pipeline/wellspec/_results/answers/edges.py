@@ -58,6 +58,9 @@ def readable(summary: Summary) -> Answer:
         "Not falsified by the controls, and not settled by a knockdown: these are the experiments to do next."
     )
     null, shams = summary["null_check"], summary["sham_check"]
+    is_trusted = summary["track_record"]["passed"]
+    if is_trusted is None:
+        to_test_note = "Not falsified by the controls, but unchecked: too few such calls were settled by a knockdown."
     if shams is not None and not shams["passed"]:
         confirmed_note += " The sham check failed, so a weak confirmation may be false."
     if null is not None and null["tests"] and not null["passed"]:
@@ -69,6 +72,9 @@ def readable(summary: Summary) -> Answer:
     question = "Which edges can I read causally?"
     if summary["perturbations"] is None:
         return Answer(question, f"{to_test.count:,} well-specified; none judged by a knockdown", lists=[to_test])
+    if is_trusted is False:
+        headline = f"{confirmed.count:,} confirmed by a knockdown; none of the others, since the track record failed"
+        return Answer(question, headline, lists=[confirmed])
     headline = f"{confirmed.count:,} confirmed by a knockdown; {to_test.count:,} well-specified, to test next"
     return Answer(question, headline, lists=[confirmed, to_test])
 

@@ -18,6 +18,8 @@ _REMEDIES = {
     ReasonCode.REVERSE_FITS: "more cells may help, unless the relation is straight and its noise normal",
     ReasonCode.WEAK_GIVEN_PROGRAMS: "more cells help only some; perturbing the predictor would",
     ReasonCode.OTHERS_EXPLAIN: "more cells will not help; perturb the predictor, alone and with the others",
+    ReasonCode.REVERSE_FITS_OTHER_SCALE: "more cells seldom help; perturbing either gene would",
+    ReasonCode.PASSES_ON_OTHER_SCALE: "more cells will not help; perturbing the predictor would",
     ReasonCode.NOT_CONVERGED: "perturbing the predictor would decide it",
 }
 _IN_GENERAL = "perturbing the predictor would decide it"
@@ -44,10 +46,16 @@ def _reach_text(reach: Reach) -> str:
 
 def _control_points(summary: Summary) -> list[Point]:
     undecided = summary["undecided"]
-    if undecided["edges"] and not undecided["by_reason"]:
-        # An earlier release stored no codes.
-        return [Point(f"{topic.capitalize()} ({count:,})", "", "") for topic, count in summary["inconclusive"].items()]
     points = []
+    if undecided["distrusted"]:
+        has_failed = summary["track_record"]["passed"] is False
+        cause = "the track record failed" if has_failed else "a knockdown confirms the reverse"
+        points.append(Point(f"Well-specified, but {cause} ({undecided['distrusted']:,})", "not one to follow up"))
+    if not undecided["by_reason"] and undecided["edges"] > undecided["distrusted"]:
+        # An earlier release stored no codes.
+        points += [
+            Point(f"{topic.capitalize()} ({count:,})", "", "") for topic, count in summary["inconclusive"].items()
+        ]
     for name, count in undecided["by_reason"].items():
         code = ReasonCode(name)
         remedy = _REMEDIES.get(code, _IN_GENERAL)

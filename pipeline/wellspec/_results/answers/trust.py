@@ -4,8 +4,15 @@ import pandas as pd
 
 from wellspec._results.answers.records import Answer, Point
 from wellspec._results.summary import Summary
-from wellspec._results.wording import counted, lacks_effects, null_check_sentence, sham_check_sentence
+from wellspec._results.wording import (
+    counted,
+    lacks_effects,
+    null_check_sentence,
+    sham_check_sentence,
+    track_record_sentence,
+)
 from wellspec.errors import listing
+from wellspec_core.unstable import WELL_SPECIFIED
 
 _NAMED_FAILURES = 4
 
@@ -41,24 +48,30 @@ def trust(summary: Summary, perturbations: pd.DataFrame) -> Answer:
     """From the summary and the table of perturbations."""
     null, shams = summary["null_check"], summary["sham_check"]
     points = _perturbation_points(summary, perturbations)
-    outcomes = []
+    outcomes = {}
     if shams is not None:
         points.append(Point("Sham check", sham_check_sentence(summary)))
-        outcomes.append(shams["passed"])
+        outcomes["sham check"] = shams["passed"]
     points.append(Point("Null check", null_check_sentence(summary)))
     if null is not None and null["tests"]:
-        outcomes.append(null["passed"])
+        outcomes["null check"] = null["passed"]
+    record = summary["track_record"]
+    if summary["verdicts"][WELL_SPECIFIED]:
+        place = 0 if record["passed"] is False else len(points)
+        points.insert(place, Point("Track record", track_record_sentence(summary)))
+    if record["passed"] is not None:
+        outcomes["track record"] = record["passed"]
     if not outcomes:
         checks = "the tests were not checked"
-    elif not all(outcomes):
+    elif not all(outcomes.values()):
         checks = "a check FAILED"
     elif len(outcomes) > 1:
-        checks = "both checks passed"
+        checks = "both checks passed" if len(outcomes) == 2 else "all three checks passed"
     else:
-        checks = "the sham check passed" if shams is not None else "the null check passed"
+        checks = f"the {next(iter(outcomes))} passed"
     return Answer(
         "Did my perturbations work, and can the tests be trusted?",
         f"{_perturbation_headline(summary)}; {checks}",
         points,
-        is_alarming=not all(outcomes),
+        is_alarming=not all(outcomes.values()),
     )
