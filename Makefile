@@ -17,7 +17,7 @@ $(BIN)/.installed: pyproject.toml
 
 .venv-bench/.installed: pyproject.toml
 	$(BENCH_PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install --quiet --editable . "pyFOCI>=0.10" hyppo illico arboreto pyarrow filelock
+	.venv-bench/bin/pip install --quiet --editable . "pyFOCI>=0.10" hyppo illico arboreto pysceptre pyarrow filelock
 	touch $@
 
 demo: $(BIN)/.installed
@@ -61,6 +61,7 @@ bench-large: .venv-bench/.installed
 calibration: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.programs
 	.venv-bench/bin/python -m benchmarks.outside
+	.venv-bench/bin/python -m benchmarks.effects
 	.venv-bench/bin/python -m benchmarks.knockdowns
 	WELLSPEC_CALIBRATION_METHODS=calibrated .venv-bench/bin/python -m benchmarks.calibration
 	.venv-bench/bin/python -m benchmarks.grnboost

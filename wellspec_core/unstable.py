@@ -15,12 +15,15 @@ from wellspec_core._calibrated.stepwise_kernels import MOST_PREDICTORS
 from wellspec_core._checks import Array
 from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.shortlist import Shortlister
+from wellspec_core._interventions.common_shift import LEAST_BULK_GENES, LEAST_SHIFT, Bulk, chance_spread
 from wellspec_core._interventions.effects import (
     KNOCKDOWN_LEVEL,
     LEAST_PERTURBED_CELLS,
     CellGroups,
     GeneEffects,
+    GroupTests,
     PerturbationTests,
+    memberships,
     two_sided_p,
 )
 from wellspec_core._interventions.judgement import (
@@ -37,7 +40,14 @@ from wellspec_core._interventions.judgement import (
     screen_direction,
 )
 from wellspec_core._interventions.prediction import Tail, Tails, predict_tails
-from wellspec_core._interventions.scorecard import Background, PairOutcomes, Pairs, Share, false_omission_rate
+from wellspec_core._interventions.scorecard import (
+    Background,
+    PairOutcomes,
+    Pairs,
+    Share,
+    causalbench_omission_rate,
+    false_omission_rate,
+)
 from wellspec_core._interventions.value_scale import ValueScale
 from wellspec_core._method import Blanket, Expression, FitOptions, Method, Sample, target_seed
 from wellspec_core._paper.multisplit import SplitEvidence
@@ -47,7 +57,7 @@ from wellspec_core._regression.boosting import MissingOpenMP, load_xgboost
 from wellspec_core._regression.effects import Regression
 from wellspec_core._regression.profiles import bends_of, standard_scores
 from wellspec_core._regression.programs import GENES_FOR_PROGRAMS, Programs, program_weights, score_reliabilities
-from wellspec_core._thresholds import LEAST_CELLS, LEAST_MEDIAN_COUNT
+from wellspec_core._thresholds import LEAST_CELLS, LEAST_MEDIAN_COUNT, MOST_DEPTH_SHARE
 from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, WELL_SPECIFIED, Evidence
 
 __all__ = [
@@ -58,11 +68,14 @@ __all__ = [
     "INCONCLUSIVE",
     "KNOCKDOWN_LEVEL",
     "KNOCKDOWN_VERDICTS",
+    "LEAST_BULK_GENES",
     "LEAST_CELLS",
     "LEAST_MEDIAN_COUNT",
     "LEAST_PERTURBED_CELLS",
     "LEAST_ROWS",
+    "LEAST_SHIFT",
     "METHODS",
+    "MOST_DEPTH_SHARE",
     "MOST_PREDICTORS",
     "NOT_WELL_SPECIFIED",
     "UNDECIDED",
@@ -72,6 +85,7 @@ __all__ = [
     "Array",
     "Background",
     "Blanket",
+    "Bulk",
     "Candidates",
     "CellGroups",
     "Change",
@@ -80,6 +94,7 @@ __all__ = [
     "Expression",
     "FitOptions",
     "GeneEffects",
+    "GroupTests",
     "Judgement",
     "KnockdownReason",
     "Method",
@@ -103,12 +118,15 @@ __all__ = [
     "as_noise_model",
     "as_regressor",
     "bends_of",
+    "causalbench_omission_rate",
+    "chance_spread",
     "derive_seed",
     "edge_score",
     "false_omission_rate",
     "judge_edge",
     "load_xgboost",
     "log_scale",
+    "memberships",
     "predict_tails",
     "program_weights",
     "random_stream",

@@ -1,4 +1,4 @@
-"""The loops over perturbed cells. Cells lie in the order of their groups, which start at `starts`."""
+"""The loops over a gene's non-zero values. `starts` and `groups` list each cell's groups, as in a CSR matrix."""
 
 import numpy as np
 
@@ -25,33 +25,22 @@ def _count_below(ordered: Array, first: int, stop: int, value: float) -> int:
 
 
 @exact_kernel
-def rank_sums(
-    ordered_controls: Array, stratum_starts: Array, values: Array, strata: Array, weights: Array, starts: Array
+def sums_of_counts(
+    cells: Array, counts: Array, pool_of_cell: Array, h: Array, w: Array, starts: Array, groups: Array, n_groups: int
 ) -> Array:
-    """Each group's weighted sum of how far its cells rank above the middle of their stratum's controls."""
-    sums = np.zeros(len(starts) - 1)
-    for group in range(len(sums)):
-        for cell in range(starts[group], starts[group + 1]):
-            first = stratum_starts[strata[cell]]
-            stop = stratum_starts[strata[cell] + 1]
-            below = _count_below(ordered_controls, first, stop, values[cell])
-            sums[group] += weights[cell] * (below - (stop - first) / 2)
-    return sums
-
-
-@exact_kernel
-def group_moments(observed: Array, expected: Array, starts: Array) -> Array:
-    """For each group, the sums of: observed, expected, observed², their product, and expected²."""
-    sums = np.zeros((5, len(starts) - 1))
-    for group in range(len(starts) - 1):
-        of_observed = of_expected = observed_squares = products = expected_squares = 0.0
-        for cell in range(np.uint64(starts[group]), np.uint64(starts[group + 1])):
-            of_observed += observed[cell]
-            of_expected += expected[cell]
-            observed_squares += observed[cell] ** 2
-            products += observed[cell] * expected[cell]
-            expected_squares += expected[cell] ** 2
-        sums[:, group] = of_observed, of_expected, observed_squares, products, expected_squares
+    """Groups by the sums of u, uu, uw, uuu, uuw and uww, where u is the count times its pool's h."""
+    sums = np.zeros((n_groups, 6))
+    for entry, cell in enumerate(cells):
+        u = h[pool_of_cell[cell]] * counts[entry]
+        own_w = w[pool_of_cell[cell]]
+        for place in range(starts[cell], starts[cell + 1]):
+            group = groups[place]
+            sums[group, 0] += u
+            sums[group, 1] += u * u
+            sums[group, 2] += u * own_w
+            sums[group, 3] += u * u * u
+            sums[group, 4] += u * u * own_w
+            sums[group, 5] += u * own_w * own_w
     return sums
 
 
@@ -63,16 +52,33 @@ def _area_below(ordered: Array, partial_sums: Array, position: float) -> float:
 
 
 @exact_kernel
-def wasserstein_distances(ordered_controls: Array, ordered_values: Array, starts: Array) -> Array:
-    """The area between each group's quantile function and the controls'. Values are sorted within each group."""
+def wasserstein_distances(
+    ordered_controls: Array, cells: Array, ordered_values: Array, starts: Array, groups: Array, sizes: Array
+) -> Array:
+    """The area between each group's quantile function and the controls'.
+
+    No value is negative. The `cells` that have one above 0 come in the order of their values.
+    """
     controls = len(ordered_controls)
     partial_sums = np.zeros(controls + 1)
     partial_sums[1:] = np.cumsum(ordered_controls)
-    distances = np.zeros(len(starts) - 1)
-    for group in range(len(distances)):
-        width = controls / max(starts[group + 1] - starts[group], 1)
-        distance = at_left = 0.0
-        for place, value in enumerate(ordered_values[starts[group] : starts[group + 1]]):
+
+    zeros = sizes.copy()
+    for cell in cells:
+        for entry in range(starts[cell], starts[cell + 1]):
+            zeros[groups[entry]] -= 1
+    widths = controls / np.maximum(sizes, 1)
+    # A group's zeros come first, and lie below all that the controls have there.
+    areas = np.array([_area_below(ordered_controls, partial_sums, position) for position in zeros * widths])
+    distances = areas.copy()
+    places = zeros
+
+    for rank, cell in enumerate(cells):
+        value = ordered_values[rank]
+        for entry in range(starts[cell], starts[cell + 1]):
+            group = groups[entry]
+            place, width, at_left = places[group], widths[group], areas[group]
+            distance = 0.0
             left = place * width
             right = left + width
             at_right = _area_below(ordered_controls, partial_sums, right)
@@ -86,6 +92,7 @@ def wasserstein_distances(ordered_controls: Array, ordered_values: Array, starts
                 at_middle = _area_below(ordered_controls, partial_sums, middle)
                 distance += value * (middle - left) - (at_middle - at_left)
                 distance += (at_right - at_middle) - value * (right - middle)
-            at_left = at_right
-        distances[group] = distance
+            places[group] += 1
+            areas[group] = at_right
+            distances[group] += distance
     return distances / controls

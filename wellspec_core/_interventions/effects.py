@@ -1,13 +1,15 @@
-"""Every perturbation's effect on a gene: a stratified rank test, and a fold change with its standard error."""
+"""Every perturbation's effect on a gene: a test, and a fold change with its standard error."""
 
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 from scipy import sparse, special
 
-from wellspec_core._calibrated.expression import tie_draws, untied
 from wellspec_core._checks import Array
-from wellspec_core._interventions.effect_kernels import group_moments, rank_sums, wasserstein_distances
+from wellspec_core._interventions.count_test import Comparisons, CountTest
+from wellspec_core._interventions.effect_kernels import wasserstein_distances
+from wellspec_core._interventions.pools import pool_cells
 from wellspec_core._interventions.value_scale import ValueScale
 from wellspec_core._regression.covariates import Covariates
 
@@ -15,8 +17,9 @@ from wellspec_core._regression.covariates import Covariates
 KNOCKDOWN_LEVEL = 0.01
 #: With fewer cells, the normal laws of the test and of the fold change are not to be trusted.
 LEAST_PERTURBED_CELLS = 20
-_PSEUDO_COUNT = 0.5  # added to a group's total count, so that a total of zero has a fold change
-_TIE_BREAK = 1e-9  # of a normalised gene's range: too little to reorder values that differ
+
+_UNLIKE_DEPTH = 0.2  # in log depth; a group of 20 cells seldom differs so much by chance
+_LEAST_UNIT = 1e-30  # keeps values that are all alike from dividing by 0
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class CellGroups:
 
 @dataclass(frozen=True)
 class GeneEffects:
-    """One gene under each perturbation; NaN where it cannot be told. `z` is the rank test's normal score."""
+    """One gene under each perturbation; NaN where it cannot be told. `z` is the test's normal score."""
 
     log2fc: Array
     se: Array
@@ -54,151 +57,145 @@ def two_sided_p(z: Array) -> Array:
     return 2 * special.ndtr(-np.abs(z.astype(np.float64)))
 
 
-def _tally(groups: Array, strata: Array, shape: tuple[int, int]) -> Array:
-    """How many cells each group has in each stratum."""
-    tally = np.zeros(shape, np.int32)
-    np.add.at(tally, (groups, strata), 1)
-    return tally
+def memberships(groups: Array, count: int) -> sparse.csr_matrix:
+    """Cells by groups, from each cell's one group, or -1 for none."""
+    cells = np.flatnonzero(groups >= 0)
+    return sparse.csr_matrix((np.ones(len(cells)), (cells, groups[cells])), shape=(len(groups), count))
 
 
-@dataclass(frozen=True)
-class _NullLaw:
-    """Of van Elteren's statistic, for each group."""
+class GroupTests:
+    """Any groups of cells against the controls, which are the first `controls` cells. Groups may overlap.
 
-    spread: Array
-    continuity: Array
+    `members` and `shams` are cells by groups. Cells at a level that no control has are left out. `depth_factors` says,
+    for each cell, how much deeper its ordinary genes are counted than its depth suggests. Logs to another base than e
+    are multiplied by `to_natural_logs`.
 
-    @classmethod
-    def of(cls, group_cells: Array, other_cells: Array) -> "_NullLaw":
-        """From the cells on either side, groups by strata."""
-        variance, continuity = np.empty((2, len(group_cells)))
-        # A group at a time, since thousands of groups by thousands of strata take much memory.
-        for group, (own, others) in enumerate(zip(group_cells, other_cells, strict=True)):
-            together = own + others
-            variance[group] = (own.astype(np.int64) * others / (12 * (together + 1))).sum()
-            continuity[group] = 0.5 / (together.max() + 1)
-        return cls(np.sqrt(np.where(variance > 0, variance, np.nan)), continuity)
+    Counts are tested on a count model. Other values go through the same test twice: as mid-ranks for the p-value, and
+    as amounts for the size of the change.
+    """
 
-    def normal_scores(self, sums: Array) -> Array:
-        return np.sign(sums) * np.maximum(np.abs(sums) - self.continuity, 0) / self.spread
+    def __init__(
+        self,
+        covariates: Covariates,
+        controls: int,
+        members: sparse.csr_matrix,
+        shams: sparse.csr_matrix,
+        scale: ValueScale,
+        *,
+        depth_factors: Array | None = None,
+        follows_depth: bool = True,
+        to_natural_logs: float = 1,
+    ) -> None:
+        self._scale, self._controls = scale, controls
+        self._to_natural_logs = to_natural_logs
+        #: Which of the cells could be compared.
+        self.is_covered = np.ones(len(covariates.depth), bool)
+        for codes in covariates.levels.T:
+            self.is_covered &= np.isin(codes, codes[:controls])
+        self._members = (sparse.diags(self.is_covered.astype(float)) @ members).tocsr()
+        self._members.eliminate_zeros()
+        #: How many cells of each group are used.
+        self.cells = self._members.getnnz(axis=0).astype(np.int64)
+        self.shams = shams.shape[1]
+
+        self._size_factors = covariates.depth / np.median(covariates.depth[:controls])
+        self._depth_factors = np.ones(len(covariates.depth)) if depth_factors is None else depth_factors
+        if scale.is_counts:
+            covariates = covariates.with_depth(covariates.depth * self._depth_factors)
+        pools = pool_cells(covariates, controls, is_proportional=scale.is_counts, follows_depth=follows_depth)
+        groups = sparse.hstack([self._members, shams], "csr")
+        self._test = CountTest(pools, controls, groups)
+
+        counting_noise = 1 / self._size_factors
+        of_groups = (groups.T @ counting_noise + 1) / (groups.getnnz(axis=0) + 1)
+        self._shallowness = of_groups / counting_noise[:controls].mean()
+
+    def of_values(self, values: Array, *, with_distances: bool = True) -> GeneEffects:
+        """From one gene's value in every cell. The controls' must be finite. A gap empties its own groups."""
+        cells = np.flatnonzero(values)
+        present = values[cells].astype(np.float64)
+        is_finite = np.isfinite(present)
+        is_untested = self.cells == 0
+        if not is_finite.all():
+            is_untested = is_untested | (self._members[cells[~is_finite]].getnnz(axis=0) > 0)
+            cells, present = cells[is_finite], present[is_finite]
+
+        # Readings have no zero of their own, so they are measured from the lowest.
+        if self._scale.difference_unit or present.min(initial=0) < 0:
+            readings = np.zeros(len(values))
+            readings[cells] = present
+            readings -= readings.min()
+            cells = np.flatnonzero(readings)
+            present = readings[cells]
+
+        z, change, se = self._of_counts(cells, present) if self._scale.is_counts else self._of_other(cells, present)
+        groups = len(self.cells)
+        distances = self._distances(cells, present) if with_distances else np.full(groups, np.nan)
+        estimates = [np.where(is_untested, np.nan, each[:groups]) for each in (change, se, z, distances)]
+        return GeneEffects(*estimates, sham_z=z[groups:])  # type: ignore[call-arg, misc]
+
+    def _of_counts(self, cells: Array, counts: Array) -> tuple[Array, Array, Array]:
+        compared = self._test.compare(cells, counts)
+        return compared.z, compared.log_fold / np.log(2), compared.log_fold_se / np.log(2)
+
+    def _as_counts(self, cells: Array, values: Array) -> tuple[Comparisons, float]:
+        """In the unit that makes the controls' variance equal their mean, as that of counts is. Also, that unit."""
+        reference, size = values[cells < self._controls], self._controls
+        if not len(reference) or (len(reference) == size and np.ptp(reference) == 0):
+            reference, size = values, len(self.is_covered)
+        unit = 1.0
+        if len(reference):
+            unit = max(reference @ reference / reference.sum() - reference.sum() / size, _LEAST_UNIT)
+        return self._test.compare(cells, values / unit, is_overdispersed=False), unit
+
+    def _of_other(self, cells: Array, values: Array) -> tuple[Array, Array, Array]:
+        amounts = self._scale.amounts(values * self._to_natural_logs, 1.0) / self._depth_factors[cells]
+        zeros = len(self.is_covered) - len(cells)
+        ranks_above_zeros = scipy.stats.rankdata(amounts) + (zeros - 1) / 2
+        by_ranks, _ = self._as_counts(cells, ranks_above_zeros)
+        by_amounts, unit = self._as_counts(cells, amounts)
+        # Shallower cells have more zeros, which lowers their ranks but not their mean. So where a group's depth is
+        # unlike the controls', the amounts must show the change too, allowing for up to that much more counting noise.
+        of_amounts = by_amounts.z / np.sqrt(np.maximum(self._shallowness, 1))
+        weaker = np.where(np.abs(of_amounts) < np.abs(by_ranks.z), of_amounts, by_ranks.z)
+        z = np.where(np.abs(np.log(self._shallowness)) > _UNLIKE_DEPTH, weaker, by_ranks.z)
+        if difference_unit := self._scale.difference_unit:
+            unit /= difference_unit
+            return z, by_amounts.difference * unit, by_amounts.difference_se * unit
+        return z, by_amounts.log_fold / np.log(2), by_amounts.log_fold_se / np.log(2)
+
+    def _distances(self, cells: Array, values: Array) -> Array:
+        """As in CausalBench: between log-normalised values, with no adjustment."""
+        if self._scale.is_counts:
+            values = np.log1p(values / self._size_factors[cells])
+        order = np.argsort(values.astype(np.float32))
+        cells, values = cells[order], values[order]
+        of_controls = values[cells < self._controls]
+        ordered_controls = np.append(np.zeros(self._controls - len(of_controls)), of_controls)
+        return wasserstein_distances(
+            ordered_controls, cells, values, self._members.indptr, self._members.indices, self.cells
+        )
 
 
-class PerturbationTests:
-    """All that the tests share between genes.
+class PerturbationTests(GroupTests):
+    """The same for cells that are each in one group. The controls' groups are shams.
 
-    Perturbed cells whose stratum or level holds no control are left out. The controls' groups are shams, each of which
-    is tested against the other controls.
+    The test needs neither strata nor a seed, so those are not used.
     """
 
     def __init__(
         self, controls: CellGroups, perturbed: CellGroups, perturbations: int, scale: ValueScale, seed: int
     ) -> None:
-        self._scale, self._seed = scale, seed
-        self._trends = controls.covariates.trends
-        known_strata, control_strata, sizes = np.unique(controls.strata, return_inverse=True, return_counts=True)
-        # NumPy sorts small integers by radix, which is ten times as fast.
-        self._control_strata = control_strata.astype(np.min_scalar_type(len(sizes)))
-        self._stratum_starts = np.append(0, np.cumsum(sizes))
-        comparable = np.flatnonzero(np.isin(perturbed.strata, known_strata) & self._trends.covers(perturbed.covariates))
-        self._used = comparable[np.argsort(perturbed.groups[comparable], kind="stable")]
-        groups = perturbed.groups[self._used]
-        self._strata = np.searchsorted(known_strata, perturbed.strata[self._used])
-        #: How many cells of each perturbation are used.
-        self.cells = np.bincount(groups, minlength=perturbations)
-        self._starts = np.append(0, np.cumsum(self.cells))
-        tally = _tally(groups, self._strata, (perturbations, len(sizes)))
-        self._weights = 1 / (tally[groups, self._strata] + sizes[self._strata] + 1)
-        self._null_law = _NullLaw.of(tally, np.broadcast_to(sizes, tally.shape))
-
-        self._shams = controls.groups
-        in_sham = self._shams >= 0
-        self.shams = int(self._shams.max()) + 1
-        sham_tally = _tally(self._shams[in_sham], self._control_strata[in_sham], (self.shams, len(sizes)))
-        self._sham_law = _NullLaw.of(sham_tally, sizes - sham_tally)
-        # Controls sorted by stratum and value have these centred ranks, whatever the gene.
-        self._ordered_scores = np.concatenate([np.arange(1, size + 1) / (size + 1) - 0.5 for size in sizes])
-
-        covariates = perturbed.covariates[self._used]
-        self._design = self._trends.design_of(covariates)
-        self._control_depth, self._depth = controls.covariates.depth, covariates.depth
-        self._typical_depth = np.median(self._control_depth)
-        places = groups, np.arange(len(groups))
-        depth_by_group = sparse.csr_matrix((self._depth, places), shape=(perturbations, len(groups)))
-        exposure = (depth_by_group @ self._design).toarray()
-        self._group_depth = np.bincount(groups, self._depth, perturbations)
-        self._leverage = ((exposure @ self._trends.rate_inverse) * exposure).sum(axis=1)
+        both = controls.covariates, perturbed.covariates
+        covariates = Covariates(
+            np.vstack([side.continuous for side in both]),
+            np.vstack([side.levels for side in both]),
+            np.concatenate([side.depth for side in both]),
+        )
+        members = memberships(np.append(np.full(len(controls.groups), -1), perturbed.groups), perturbations)
+        shams = memberships(np.append(controls.groups, np.full(len(perturbed.groups), -1)), controls.groups.max() + 1)
+        super().__init__(covariates, len(controls.groups), members, shams, scale)
 
     def of_gene(self, name: str, controls: Array, perturbed: Array) -> GeneEffects:
-        """From the gene's values in the two sets of cells. The controls' must be finite and vary."""
-        controls = controls.astype(np.float64)
-        perturbed = perturbed[self._used].astype(np.float64)
-        gaps = np.flatnonzero(~np.isfinite(perturbed))
-        perturbed[gaps] = 0
-        z, sham_z = self._rank_tests(*self._adjusted(name, controls, perturbed))
-        log2fc, se = self._fold_changes(controls, perturbed)
-        wasserstein = self._distances(controls, perturbed)
-        untested = self.cells == 0
-        untested[np.searchsorted(self._starts, gaps, side="right") - 1] = True
-        for estimates in log2fc, se, z, wasserstein:
-            estimates[untested] = np.nan
-        return GeneEffects(log2fc, se, z, wasserstein, sham_z)
-
-    def _untied(self, name: str, group: str, values: Array, controls: Array) -> Array:
-        draws = tie_draws(self._seed, name, group, len(values))
-        spread_out = untied(values, controls, draws, is_counts=self._scale.is_counts)
-        if self._scale.is_counts:
-            return spread_out
-        return spread_out + _TIE_BREAK * np.ptp(controls) * draws
-
-    def _adjusted(self, name: str, controls: Array, perturbed: Array) -> tuple[Array, Array]:
-        untied_controls = self._untied(name, "controls", controls, controls)
-        untied_perturbed = self._untied(name, "knockdown", perturbed, controls)
-        coefficients = self._trends.coefficients(untied_controls)
-        return untied_controls - self._trends.design @ coefficients, untied_perturbed - self._design @ coefficients
-
-    def _rank_tests(self, controls: Array, perturbed: Array) -> tuple[Array, Array]:
-        order = np.argsort(controls)
-        order = order[np.argsort(self._control_strata.take(order), kind="stable")]
-        sums = rank_sums(controls[order], self._stratum_starts, perturbed, self._strata, self._weights, self._starts)
-        sham_sums = np.bincount(self._shams[order] + 1, self._ordered_scores, self.shams + 1)[1:]
-        return self._null_law.normal_scores(sums), self._sham_law.normal_scores(sham_sums)
-
-    def _fold_changes(self, controls: Array, perturbed: Array) -> tuple[Array, Array]:
-        """What each group has over what the controls' trends expect of its cells."""
-        control_amounts = self._scale.amounts(controls, self._control_depth)
-        coefficients = self._trends.rate_coefficients(control_amounts)
-        control_expected = self._control_depth * (self._trends.design @ coefficients)
-        control_squares = np.square(control_amounts - control_expected).sum()
-        expected_variance = self._leverage * control_squares / self._control_depth.sum()
-        amounts = self._scale.amounts(perturbed, self._depth)
-        moments = group_moments(amounts, self._depth * (self._design @ coefficients), self._starts)
-        observed, expected, observed_squares, products, expected_squares = moments
-        with np.errstate(divide="ignore", invalid="ignore"):
-            small_sample = self.cells / np.where(self.cells > 1, self.cells - 1, np.nan)
-            if self._scale is ValueScale.LOG:
-                change = (observed - expected) / self._group_depth
-                depth_squares = np.add.reduceat(np.append(self._depth, 0) ** 2, self._starts[:-1])
-                seen = (observed_squares - 2 * products + expected_squares - change**2 * depth_squares) * small_sample
-                like_controls = depth_squares * control_squares / np.square(self._control_depth).sum()
-                variance = (np.maximum(seen, like_controls) + expected_variance) / self._group_depth**2
-                return change / np.log(2), np.sqrt(variance) / np.log(2)
-            counting_variance = control_expected.sum() if self._scale.is_counts else 0
-            dispersion = max(control_squares - counting_variance, 0) / np.square(control_expected).sum()
-            if self._scale.is_counts:
-                observed = np.maximum(observed, _PSEUDO_COUNT)
-            fold = np.where((expected > 0) & (observed > 0), observed / expected, np.nan)
-            seen = (observed_squares - 2 * fold * products + fold**2 * expected_squares) * small_sample
-            # A group's own spread is too small just when it lacks the rare large counts, so the controls' is a floor.
-            like_controls = fold**2 * dispersion * expected_squares + (observed if self._scale.is_counts else 0)
-            variance = np.maximum(seen, like_controls) / observed**2 + expected_variance / expected**2
-            return np.log2(fold), np.sqrt(variance) / np.log(2)
-
-    def _distances(self, controls: Array, perturbed: Array) -> Array:
-        """As in CausalBench: between log-normalised values, with no adjustment."""
-        if self._scale.is_counts:
-            controls = np.log1p(controls / self._control_depth * self._typical_depth)
-            perturbed = np.log1p(perturbed / self._depth * self._typical_depth)
-        ordered = perturbed.astype(np.float32)
-        for first, stop in zip(self._starts[:-1].tolist(), self._starts[1:].tolist(), strict=True):
-            ordered[first:stop].sort()
-        return wasserstein_distances(np.sort(controls), ordered, self._starts)
+        """From the gene's values in the two sets of cells."""
+        return self.of_values(np.append(controls, perturbed))

@@ -46,9 +46,9 @@ class _Gene:
     def log2fc(self, cells: Array) -> tuple[float, float]:
         """Of those cells, with its standard error."""
         amounts, expected = self.amounts[cells], self.expected[cells]
-        if self._scale is ValueScale.LOG:
+        if unit := self._scale.difference_unit:
             differences = (amounts - expected) / self._depth[cells]
-            return float(differences.mean() / np.log(2)), float(differences.std() / np.sqrt(len(amounts)) / np.log(2))
+            return float(differences.mean() / unit), float(differences.std() / np.sqrt(len(amounts)) / unit)
         if amounts.sum() <= 0 or expected.sum() <= 0:
             return np.nan, np.nan
         fold = amounts.sum() / expected.sum()

@@ -1,10 +1,12 @@
 """Do a list's edges show effects under perturbation more often than matched pairs with no edge?"""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy
 from scipy import sparse, special
+from scipy.sparse import csgraph
 
 from wellspec_core._checks import Array
 from wellspec_core._interventions.effects import KNOCKDOWN_LEVEL
@@ -14,7 +16,7 @@ _MOST_SWEEPS = 50
 _SETTLED = 1e-2  # log odds
 _ROWS_AT_ONCE = 256  # bounds the memory
 _CONFIDENCE = 0.95
-# CausalBench's false omission rate.
+# The false omission rates.
 _OMISSION_LEVEL = 0.05
 _LONGEST_PATH = 3
 
@@ -163,7 +165,7 @@ class Background:
 def false_omission_rate(
     adjacency: sparse.csr_matrix, sources: Array, genes: Array, outcomes: PairOutcomes
 ) -> float | None:
-    """CausalBench's: the share of pairs with no path of up to three edges that show an effect at 0.05.
+    """The share of pairs with no path of up to three edges that show an effect at 0.05.
 
     `sources` and `genes` are the graph's nodes for the rows and columns of the outcomes.
 
@@ -193,4 +195,23 @@ def false_omission_rate(
         no_path = outcomes.testable[rows] & ~reached[:, genes].toarray()
         omitted += int(np.count_nonzero(no_path))
         with_effect += int(np.count_nonzero(no_path & outcomes.moved_loosely[rows]))
+    return with_effect / omitted if omitted else None
+
+
+def causalbench_omission_rate(
+    adjacency: sparse.csr_matrix, sources: Array, genes: Array, outcomes: PairOutcomes
+) -> float | None:
+    """Like `false_omission_rate`, but a path of any length counts, as by CausalBench's default."""
+    _, loop_of_node = csgraph.connected_components(adjacency, connection="strong")
+    has_edges = adjacency.getnnz(axis=1)[sources] > 0
+    omitted = int(np.count_nonzero(outcomes.testable))
+    with_effect = int(np.count_nonzero(outcomes.testable & outcomes.moved_loosely))
+
+    # The genes of one loop all reach the same genes.
+    for loop in np.unique(loop_of_node[sources[has_edges]]):
+        rows = np.flatnonzero(has_edges & (loop_of_node[sources] == loop))
+        reached = csgraph.breadth_first_order(adjacency, sources[rows[0]], return_predecessors=False)
+        with_path: Any = np.ix_(rows, np.isin(genes, reached))
+        omitted -= int(np.count_nonzero(outcomes.testable[with_path]))
+        with_effect -= int(np.count_nonzero(outcomes.testable[with_path] & outcomes.moved_loosely[with_path]))
     return with_effect / omitted if omitted else None

@@ -56,6 +56,14 @@ class Covariates:
     def __getitem__(self, rows: Array | slice) -> "Covariates":
         return Covariates(self.continuous[rows], self.levels[rows], self.depth[rows])
 
+    def with_depth(self, depth: Array) -> "Covariates":
+        """The same, with another depth, in any continuous column that holds its log too."""
+        continuous = self.continuous.copy()
+        for column in continuous.T:
+            if np.allclose(column, np.log(self.depth)):
+                column[:] = np.log(depth)
+        return Covariates(continuous, self.levels, depth)
+
     @cached_property
     def indicators(self) -> Array:
         """A column of 0 and 1 for each level of each factor but its first."""

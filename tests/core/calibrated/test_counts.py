@@ -117,10 +117,14 @@ def test_a_linear_gaussian_pair_has_no_direction_even_at_unequal_depths():
 
 def test_a_grandparent_is_explained_by_the_parent_despite_its_counting_noise():
     generator = np.random.default_rng(3)
-    grandparent = generator.normal(size=CELLS_FOR_DIRECTION)
-    parent = stats.zscore(curve(grandparent) + 0.7 * generator.normal(size=CELLS_FOR_DIRECTION))
+    grandparent = generator.normal(size=CELLS)
+    parent = stats.zscore(curve(grandparent) + 0.7 * generator.normal(size=CELLS))
     counts, options = counted(
-        generator, (30, 6, 20), grandparent, parent, -threshold(parent) + generator.laplace(0, 0.5, CELLS_FOR_DIRECTION)
+        generator,
+        (30, 6, 20),
+        grandparent,
+        parent,
+        stats.zscore(np.abs(parent + 0.5)) + generator.laplace(0, 0.5, CELLS),
     )
     result = core.assess(counts[:, :2], counts[:, 2], search=True, **options)
     assert result.reasons == ["the other predictors explain it", ""]

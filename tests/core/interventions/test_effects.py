@@ -4,6 +4,7 @@ from scipy import sparse, stats
 
 import wellspec_core as core
 from wellspec_core import Change, KnockdownReason, Tail, ValueScale
+from wellspec_core.unstable import causalbench_omission_rate
 
 CONTROLS, GROUPS, SIZE = 1200, 40, 60
 
@@ -19,24 +20,21 @@ def design(generator, scale=ValueScale.COUNTS):
     return core.PerturbationTests(*sides, GROUPS, scale, seed=0), sides, depth * (1 + batch)
 
 
-def test_p_values_and_distances_are_those_of_one_test_at_a_time():
+def test_distances_are_scipys_and_ranks_give_mann_whitneys_scores():
     generator = np.random.default_rng(0)
-    tests, (controls, perturbed), _ = design(generator, ValueScale.LOG)
-    untreated = generator.normal(size=CONTROLS)
-    treated = generator.normal(perturbed.groups / 40, 1)
-    effects = tests.of_gene("G", untreated, treated)
-    trends = controls.covariates.trends
-    coefficients = trends.coefficients(untreated)
-    left = untreated - trends.design @ coefficients
-    right = treated - trends.design_of(perturbed.covariates) @ coefficients
-    for group in range(0, GROUPS, 7):
-        cells = perturbed.groups == group
-        by_hand = core.mann_whitney(right[cells], left, strata=(perturbed.strata[cells], controls.strata))
-        assert core.two_sided_p(effects.z[group]) == pytest.approx(by_hand, rel=1e-6)
-        assert effects.wasserstein[group] == pytest.approx(stats.wasserstein_distance(untreated, treated[cells]), 1e-5)
-    sham = controls.groups == 2
-    by_hand = core.mann_whitney(left[sham], left[~sham], strata=(controls.strata[sham], controls.strata[~sham]))
-    assert core.two_sided_p(effects.sham_z[2]) == pytest.approx(by_hand, rel=1e-6)
+    groups, zeros = np.arange(GROUPS * SIZE) % GROUPS, np.zeros(GROUPS * SIZE, int)
+    controls = core.CellGroups(core.Covariates.none(CONTROLS), zeros[:CONTROLS], np.arange(CONTROLS) % 6 - 1)
+    perturbed = core.CellGroups(core.Covariates.none(len(groups)), zeros, groups)
+    untreated, treated = generator.poisson(1, CONTROLS), generator.poisson(0.8 + groups / 100)
+    for scale, offset in (ValueScale.LOG1P, 0), (ValueScale.LOG, -1):
+        tests = core.PerturbationTests(controls, perturbed, GROUPS, scale, seed=0)
+        left, right = np.log1p(untreated) + offset, np.log1p(treated) + offset
+        effects = tests.of_gene("G", left, right)
+        pairs = [(right[groups == group], left) for group in range(GROUPS)]
+        np.testing.assert_allclose(effects.wasserstein, [stats.wasserstein_distance(*pair) for pair in pairs], 1e-5)
+        pairs += [(left[controls.groups == sham], left[controls.groups != sham]) for sham in range(5)]
+        by_scipy = [stats.norm.isf(stats.mannwhitneyu(*pair).pvalue / 2) for pair in pairs]
+        np.testing.assert_allclose(np.abs([*effects.z, *effects.sham_z]), by_scipy, rtol=0.07, atol=0.05)
 
 
 @pytest.mark.parametrize(("scale", "mean"), [("counts", 0.3), ("counts", 20), ("log1p", 5), ("linear", 5), ("log", 5)])
@@ -133,3 +131,7 @@ def test_the_false_omission_rate_leaves_out_paths_of_up_to_three_edges():
     outcomes = core.PairOutcomes(p_values.shape)
     outcomes.record(slice(1), np.zeros(p_values.shape), p_values, ~np.isnan(p_values))
     assert core.false_omission_rate(chain, np.array([0]), np.arange(6), outcomes) == 1 / 2
+    assert causalbench_omission_rate(chain, np.array([0]), np.arange(6), outcomes) is None
+    chain[4, 5] = 0
+    chain.eliminate_zeros()
+    assert causalbench_omission_rate(chain, np.array([0]), np.arange(6), outcomes) == 0
