@@ -96,7 +96,7 @@ def screen(
     edges, targets, blankets, perturbations
         The tables.
     effects
-        AnnData of perturbations by screened genes, with log2 fold changes in `X`; None with no perturbed cells.
+        AnnData of perturbations by genes, with log2 fold changes in `X`; None with no perturbed cells.
     programs
         AnnData of cells by shared programs, with their scores in `X`; None if there are none.
     summary

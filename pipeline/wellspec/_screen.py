@@ -14,7 +14,7 @@ from wellspec._input.on_target import sampled_on_target
 from wellspec._input.source import Decision
 from wellspec._methods import SCREEN_METHODS
 from wellspec._methods.base import Controls
-from wellspec._results.cautions import input_cautions, omission_cautions
+from wellspec._results.cautions import comparison_cautions, input_cautions, omission_cautions
 from wellspec._results.findings import Findings
 from wellspec._results.forecast import forecast, worker_memory
 from wellspec._results.publish import output_names, publish
@@ -48,6 +48,7 @@ _STEPS = [
     "blankets",
     "select",
     "validate",
+    "shifts",
     "effects",
     "predict",
     "score cells",
@@ -64,7 +65,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     network = find_blankets(context, prepared, controls)
     verdicts = select(context, experiment, prepared, controls, network)
     checks = validate(context, prepared, controls, network, verdicts)
-    compared = compared_cells(experiment, prepared)
+    compared = compared_cells(experiment, prepared.participants.roles, prepared.cell_scan.totals)
     effects = measure_effects(context, experiment, raw, prepared, compared, correlations.products, network)
     predictions = predict(context, prepared, network, verdicts, effects)
     activities = score_cells(context, raw, prepared, compared, correlations, programs)
@@ -84,6 +85,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
         activities,
         null_check,
         reliabilities,
+        compared,
     )
 
 
@@ -152,4 +154,5 @@ def inspect_request(request: Request) -> Inspection:
 
     decisions = [*method.all_decisions(experiment), _coverage(experiment), *forecast(experiment, settings)]
     warnings = input_cautions(experiment, settings, plan, gene_scan, sampled_on_target(experiment))
+    warnings += comparison_cautions(compared_cells(experiment, participants.roles, cell_scan.totals))
     return Inspection(decisions, warnings + omission_cautions(settings, usable, participants.counts))

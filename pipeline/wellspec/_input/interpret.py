@@ -1,7 +1,8 @@
 """Decide what an input holds, from its annotations and a sample of its values, and record why."""
 
+import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -18,7 +19,7 @@ from wellspec._input.sample import CellSample, Sampler
 from wellspec._input.source import Decision, Source, Values
 from wellspec._input.subset import choose_subset
 from wellspec.errors import InputError, listing, suggestion
-from wellspec_core.unstable import LEAST_ROWS, Array
+from wellspec_core.unstable import LEAST_ROWS, Array, ValueScale
 
 # Well above a genome-wide screen, so that a mistaken input is refused before it fills the disk.
 MOST_CELLS = 5_000_000
@@ -65,6 +66,20 @@ class Experiment:
     def roles(self) -> Array:
         return self.readings[0].roles
 
+    @cached_property
+    def value_scale(self) -> ValueScale:
+        """What the values of the screened cells are."""
+        if self.is_counts:
+            return ValueScale.COUNTS
+        return ValueScale.of(self.sample.finite_values, is_counts=False)
+
+    @property
+    def to_natural_logs(self) -> float:
+        """What the values are multiplied by for a fold change. Logs are taken to be natural unless the file says."""
+        if self.value_scale is ValueScale.LOG1P and self.source.log_base is not None:
+            return math.log(self.source.log_base)
+        return 1
+
     def indices_of(self, names: tuple[str, ...], flag: str) -> list[int]:
         """The genes that the user named."""
         return [self._index_of(name, flag) for name in names]
@@ -104,6 +119,12 @@ def _check_shape(source: Source, layer: str) -> None:
     rows, columns = source.layers[layer].shape
     if rows != len(obs) or columns != len(var):
         raise InputError(f"The matrix is {rows} by {columns}, but there are {len(obs)} cells and {len(var)} genes.")
+
+
+def _base_decision(source: Source) -> Decision:
+    if source.log_base is None:
+        return Decision("log base", "e", "assumed; for another, set uns['log1p']['base'], or fold changes are wrong")
+    return Decision("log base", "e" if source.log_base == math.e else f"{source.log_base:g}", "from uns['log1p']")
 
 
 def _for_readers(settings: Settings) -> Settings:
@@ -176,4 +197,6 @@ def interpret(data: Any, settings: Settings) -> Experiment:
     # A misspelt gene is refused now, before any work is done.
     experiment.indices_of(settings.genes or (), "--genes")
     experiment.indices_of(settings.targets or (), "--targets")
+    if experiment.value_scale is ValueScale.LOG1P:
+        experiment.decisions.insert(experiment.decisions.index(scale.decisions[-1]) + 1, _base_decision(source))
     return experiment

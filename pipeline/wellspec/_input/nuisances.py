@@ -24,6 +24,7 @@ class Nuisances:
     strata: Array
     continuous: Array
     categorical: Array
+    factors: list[pd.Series | None]  # the input's column behind each of `categorical`
 
 
 def _is_blank(values: pd.Series) -> Array:
@@ -75,6 +76,7 @@ def nuisances_of(experiment: Experiment, rows: Array, controls: int, totals: Arr
     batch = np.zeros(len(rows), int) if experiment.batch is None else level_codes(experiment.batch.iloc[rows])
     continuous, categorical = [log_depth], [batch]
     categorical += [level_codes(values) for _, values in experiment.design.iloc[rows].items()]
+    factors = [experiment.batch, *(values for _, values in experiment.design.items())]
     for name, values in experiment.covariates.iloc[rows].items():
         numbers = as_numbers(values)
         if _is_blank(values).any() or np.isinf(numbers).any():
@@ -83,6 +85,7 @@ def nuisances_of(experiment: Experiment, rows: Array, controls: int, totals: Arr
             continuous.append(numbers)
         elif values.nunique() <= MOST_LEVELS:
             categorical.append(level_codes(values))
+            factors.append(experiment.covariates[name])
         else:
             raise InputError(f"The covariate {name!r} is not numeric and has over {MOST_LEVELS} levels; leave it out.")
     varying = [column for column in continuous if np.ptp(column[:controls]) > 0]
@@ -92,4 +95,5 @@ def nuisances_of(experiment: Experiment, rows: Array, controls: int, totals: Arr
         strata=_strata(batch, log_depth, controls),
         continuous=np.reshape(varying, (len(varying), len(rows))).T,
         categorical=np.column_stack(categorical),
+        factors=factors,
     )

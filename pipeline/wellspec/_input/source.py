@@ -189,6 +189,7 @@ class Source:
     decisions: list[Decision] = field(default_factory=list)
     raw_var: pd.DataFrame | None = None  # the genes of the layer "raw"
     warnings: list[str] = field(default_factory=list)  # whole sentences, for the user
+    log_base: float | None = None  # of scanpy's log1p, if the file records that step
 
     def var_of(self, layer: str) -> pd.DataFrame:
         """The annotations of a layer's genes."""

@@ -1,5 +1,7 @@
 """What a reader of a run's results must know."""
 
+from itertools import compress
+
 import numpy as np
 
 from wellspec._config.settings import Settings
@@ -12,6 +14,7 @@ from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.findings import Findings
 from wellspec._results.track_record import TrackRecord
+from wellspec._stages.compared import ComparedCells
 from wellspec._stages.correlations import genes_for_programs
 from wellspec._stages.effects import Effects
 from wellspec._stages.participants import Counts, UsableCells
@@ -23,18 +26,46 @@ from wellspec_core.unstable import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, Valu
 # Knockouts and rare genes often show nothing in their own RNA, but hardly four in five of them.
 _LEAST_SHARE_MOVED = 0.2
 _LEAST_TESTED = 3
+_NAMED = 6
 _MOST_NONPOSITIVE = 0.05  # of a location-scale model's fitted variances; more can alone fail a true model
 
 
 def _effect_cautions(effects: Effects | None) -> list[str]:
-    if effects is None or effects.sham_check is None or effects.sham_check.passed:
+    if effects is None:
         return []
+    notes = []
     shams = effects.sham_check
-    return [
-        f"The sham check failed: {shams.rate:.1%} of the tests of sham perturbations found an effect, where "
-        f"{shams.level:.0%} should, so weak effects and confirmations may be false. Look for a batch or covariate "
-        "to add, or for control guides that have effects."
-    ]
+    if shams is not None and not shams.passed:
+        notes.append(
+            f"The sham check failed: {shams.rate:.1%} of the tests of sham perturbations found an effect, where "
+            f"{shams.level:.0%} should, so weak effects and confirmations may be false. Look for a batch or covariate "
+            "to add, or for control guides that have effects."
+        )
+    if shifted := list(compress(effects.names, effects.has_common_shift)):
+        notes.append(
+            f"Under {listing(shifted, _NAMED)} most genes shift alike, as when a few abundant genes change the total. "
+            "Their changes are measured against that bulk, and are marked common_shift in perturbations.csv."
+        )
+    return notes
+
+
+def comparison_cautions(compared: ComparedCells) -> list[str]:
+    """The perturbed cells that cannot be compared with controls."""
+    notes = []
+    perturbations = compared.perturbations
+    for factor, is_alone in zip(compared.nuisances.factors, compared.without_controls().T, strict=True):
+        if factor is None or not is_alone.any():
+            continue
+        levels = [as_text(level) for level in factor.iloc[perturbations.rows[is_alone]].unique()]
+        names = [perturbations.names[group] for group in np.unique(perturbations.groups[is_alone])]
+        notes.append(
+            f"{is_alone.sum():,} perturbed cells were left out, since no control has their {factor.name!r} of "
+            f"{listing(levels, _NAMED)}. They belong to {listing(names, _NAMED)}. Nothing can tell a perturbation "
+            "from a batch that has no controls."
+        )
+    if compared.incomplete:
+        notes.append(f"{compared.incomplete:,} perturbed cells were left out of the effects: no depth or covariate.")
+    return notes
 
 
 def on_target_of(findings: Findings) -> OnTarget:
@@ -91,10 +122,15 @@ def _value_cautions(experiment: Experiment) -> list[str]:
         return []
     notes = []
     has_perturbations = experiment.readings[0].has_one_target.any()
-    if has_perturbations and ValueScale.of(experiment.values.sample(), is_counts=False) is ValueScale.LOG:
+    if has_perturbations and experiment.value_scale is ValueScale.LOG:
         notes.append(
             "The values include negative numbers, so log2 fold changes are differences of means over ln 2; they are "
             "true fold changes only if the values are natural logs."
+        )
+    if has_perturbations and experiment.value_scale is ValueScale.READINGS:
+        notes.append(
+            "The values are neither amounts nor their logs, so effects.h5ad and the columns called log2fc hold "
+            "differences of means, in the values' own units."
         )
     if experiment.depth is None:
         notes.append(
@@ -169,6 +205,7 @@ def cautions(findings: Findings, record: TrackRecord) -> list[str]:
     if null is not None and null.failed:
         notes.append(f"{null.failed} test(s) of the null check could not be computed, and are left out of its rates.")
     notes += _effect_cautions(findings.effects)
+    notes += comparison_cautions(findings.compared)
     notes += input_cautions(experiment, settings, prepared.plan, prepared.gene_scan, on_target_of(findings))
     shares = [findings.verdicts.assessments[target].nonpositive_variance for target in findings.assessed]
     unscaled = sum(share > _MOST_NONPOSITIVE for share in shares)

@@ -71,8 +71,10 @@ class EdgeRow:
         "Calibrated: the test of the reversed model on the scale that suits it best, times subsets_tried."
     )
     subsets_tried: int | None = _column("Calibrated: how many subsets of the predictors the search tested.")
-    forward_p: float | None = _column("Mann-Whitney test of the target, predictor knocked down against controls.")
-    reverse_p: float | None = _column("Mann-Whitney test of the predictor, target knocked down against controls.")
+    forward_p: float | None = _column(
+        "The target, predictor knocked down against controls. Paper: Mann-Whitney. Calibrated: as in effects.h5ad."
+    )
+    reverse_p: float | None = _column("The same test of the predictor, target knocked down against controls.")
     forward_q: float | None = _column("forward_p after Benjamini-Hochberg over the run's edges.")
     reverse_q: float | None = _column("reverse_p after Benjamini-Hochberg over the run's edges.")
     relative_bias: float | None = _column(
@@ -114,7 +116,12 @@ class PerturbationRow:
     worked: bool | None = _column(
         "Whether its own gene moved the screen's way at p <= 0.01. A knockout can work and leave its RNA as it is."
     )
-    genes_moved: int | None = _column("How many other screened genes it moves at q <= 0.05.")
+    genes_moved: int | None = _column("How many other genes it moves at q <= 0.05.")
+    depth_log2fc: float | None = _column("The change in the cells' total RNA, against the controls of their batch.")
+    cautions: str = _column(
+        "Codes joined by |. no_controls: some of its cells are in a batch with no controls, and were left out. "
+        "common_shift: most genes shifted alike, so changes are measured against them and not against the total."
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

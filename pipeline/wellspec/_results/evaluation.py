@@ -84,8 +84,10 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
             f"{listing(result.targets['gene'], 3)}; use the same kind of name in both."
         )
     usable = listed[is_known & (listed["predictor"] != listed["target"])].drop_duplicates(ends)
-    is_tested = usable["predictor"].isin(result.effects.obs_names) & usable["target"].isin(result.effects.var_names)
-    excluded = usable[is_tested].head(int(_MOST_EXCLUDED * result.effects.X.size))
+    screened = result.effects.var_names[result.effects.var.get("screened", slice(None))]
+    is_tested = usable["predictor"].isin(result.effects.obs_names) & usable["target"].isin(screened)
+    screened_pairs = result.effects.n_obs * len(screened)
+    excluded = usable[is_tested].head(int(_MOST_EXCLUDED * screened_pairs))
     return Evaluation(
         **Scorer(result.effects, usable, excluded, blocks_of(result.effects)).scorecard(),
         unknown_genes=unknown,

@@ -44,6 +44,7 @@ class ExampleEdge(TypedDict):
     observed_log2fc: float | None
     background_rate: float | None
     program_share: float | None
+    knockdown_reason_code: str
 
 
 class EdgeGroup(TypedDict):
@@ -124,6 +125,7 @@ def _example(edge: pd.Series) -> ExampleEdge:
         observed_log2fc=_number(edge["observed_log2fc"]),
         background_rate=_number(edge["background_rate"]),
         program_share=_number(edge["program_share"]),
+        knockdown_reason_code=edge["knockdown_reason_code"],
     )
 
 

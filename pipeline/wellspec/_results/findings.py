@@ -7,6 +7,7 @@ from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._stages.blankets import Network
+from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Failure, PerGene
 from wellspec._stages.effects import Effects
 from wellspec._stages.null_check import NullCheck
@@ -35,6 +36,7 @@ class Findings:
     activities: Activities | None
     null_check: NullCheck | None
     reliabilities: Array  # the share of each gene's variation that is not counting noise
+    compared: ComparedCells
 
     @property
     def names(self) -> list[str]:

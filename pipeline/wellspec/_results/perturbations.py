@@ -12,16 +12,21 @@ from scipy.stats import false_discovery_control
 
 from wellspec._results.columns import PerturbationRow
 from wellspec._results.findings import Findings
-from wellspec._results.moves import MoveTally, blocks_of
+from wellspec._results.moves import MoveTally, blocks_of, own_pairs
 from wellspec._results.tables.frames import SMALLEST_P, as_table, storable
+from wellspec._stages.compared import ComparedCells
 from wellspec._stages.effects import Effects
 from wellspec._storage.hdf5 import write_h5ad
 from wellspec_core.unstable import UP, Array, two_sided_p
 
 
-def _p_and_q_values(z: Array) -> tuple[Array, Array]:
+def _p_values(z: Array) -> Array:
+    return np.maximum(two_sided_p(z), SMALLEST_P)
+
+
+def _q_values(z: Array) -> Array:
     """Benjamini-Hochberg within each perturbation, so that a strong one lends no discoveries to the others."""
-    p_values = np.maximum(two_sided_p(z), SMALLEST_P)
+    p_values = _p_values(z)
     q_values = np.full(z.shape, np.nan)
     # SciPy takes no NaN, and is slow to call. So the perturbations in which the same genes were tested go together.
     is_tested = ~np.isnan(z)
@@ -31,16 +36,29 @@ def _p_and_q_values(z: Array) -> tuple[Array, Array]:
     for rows in rows_by_genes.values():
         tested = np.ix_(rows, is_tested[rows[0]])
         q_values[tested] = false_discovery_control(p_values[tested], axis=1)
-    return p_values, q_values
+    return q_values
+
+
+def _q_values_apart_from_own_genes(z: Array, own: tuple[Array, Array]) -> Array:
+    """A knockdown's own gene is a sure discovery, which would double the threshold for the next.
+
+    So it is left out of the other genes' family. Its own q-value counts every gene as a trial.
+    """
+    others = z.copy()
+    others[own] = np.nan
+    q_values = _q_values(others)
+    trials = np.count_nonzero(~np.isnan(z), axis=1)[own[0]]
+    q_values[own] = np.minimum(_p_values(z[own]) * trials, 1)
+    return q_values
 
 
 def _control_correlations(effects: Effects, rows: slice) -> Array:
-    """Of each perturbation's gene with each screened gene; NaN where the first is not screened."""
-    genes = len(effects.screened)
-    correlations = np.full((rows.stop - rows.start, genes), np.nan, np.float32)
+    """Of each perturbation's gene with each gene; NaN where either is not screened."""
+    columns = np.searchsorted(effects.genes, effects.screened)
+    correlations = np.full((rows.stop - rows.start, len(effects.genes)), np.nan, np.float32)
     for gene, row in effects.row_of_gene.items():
         if rows.start <= row < rows.stop:
-            correlations[row - rows.start] = effects.products.with_first(genes, gene)
+            correlations[row - rows.start, columns] = effects.products.with_first(len(columns), gene)
     return correlations
 
 
@@ -52,7 +70,7 @@ class EffectsOnDisk:
         self.obs = obs
         self.obs_names = obs.index
         self.var_names = pd.Index(gene_names, dtype=object)
-        self.var = pd.DataFrame(index=self.var_names)
+        self.var = pd.DataFrame({"screened": np.isin(effects.genes, effects.screened)}, self.var_names)
         self.shape = len(obs), len(gene_names)
         self.tally = MoveTally(len(gene_names))
         self.uns = {"direction": "up" if effects.direction == UP else "down", "scale": effects.scale.value}
@@ -65,16 +83,18 @@ class EffectsOnDisk:
         self.obs["genes_moved"] = np.array(self.tally.genes_moved, float)
 
     def __getitem__(self, rows: slice) -> Any:
-        estimates = self._effects.stored.read(rows, self._effects.screened)
-        p_values, q_values = _p_and_q_values(estimates.z)
+        estimates = self._effects.stored.read(rows, self._effects.genes)
+        block = AnnData(estimates.log2fc, obs=self.obs.iloc[rows].copy(), var=self.var)
         layers = {
             "se": estimates.se,
-            "p": p_values,
-            "q": q_values,
+            "p": _p_values(estimates.z),
+            "q": _q_values_apart_from_own_genes(estimates.z, own_pairs(block)),
             "control_correlation": _control_correlations(self._effects, rows),
             "wasserstein": estimates.wasserstein,
         }
-        return AnnData(estimates.log2fc, obs=self.obs.iloc[rows].copy(), var=self.var, layers=layers)
+        for name, values in layers.items():
+            block.layers[name] = values
+        return block
 
 
 def write_effects(effects: Any, path: Path) -> None:
@@ -83,7 +103,10 @@ def write_effects(effects: Any, path: Path) -> None:
     write_h5ad(annotations, path, blocks_of(effects))
 
 
-def _rows(effects: Effects) -> list[PerturbationRow]:
+def _rows(effects: Effects, compared: ComparedCells) -> list[PerturbationRow]:
+    depth_log2fc = compared.depth_log2fc()
+    all_cells = np.bincount(compared.perturbations.groups)
+    cautions = {"no_controls": effects.cells < all_cells, "common_shift": effects.has_common_shift}
     rows = []
     for row, name in enumerate(effects.names):
         on_target = effects.on_target.change(row)
@@ -95,6 +118,8 @@ def _rows(effects: Effects) -> list[PerturbationRow]:
                 on_target_log2fc=on_target.log2fc,
                 on_target_p=on_target.p_value,
                 worked=None if np.isnan(on_target.p_value) else on_target.goes(effects.direction),
+                depth_log2fc=depth_log2fc[row],
+                cautions="|".join(code for code, applies in cautions.items() if applies[row]),
             )
         )
     return rows
@@ -105,7 +130,8 @@ def perturbation_results(findings: Findings) -> tuple[pd.DataFrame, EffectsOnDis
     effects = findings.effects
     if effects is None:
         return as_table(PerturbationRow, []), None
-    table = as_table(PerturbationRow, _rows(effects))
+    table = as_table(PerturbationRow, _rows(effects, findings.compared))
     obs = storable(table).set_axis(pd.Index(effects.names, dtype=object))
     obs["measured"] = effects.measured
-    return table, EffectsOnDisk(effects, obs, findings.names)
+    names = findings.experiment.genes.names
+    return table, EffectsOnDisk(effects, obs, [names[gene] for gene in effects.genes])

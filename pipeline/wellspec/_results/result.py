@@ -67,7 +67,7 @@ class Result:
     summary: Summary
     sketches: dict[tuple[str, str], EdgeSketch] = field(default_factory=dict)  # by target and predictor
     perturbations: pd.DataFrame = field(default_factory=lambda: as_table(PerturbationRow, []))
-    effects: Any = None  # AnnData, perturbations by screened genes
+    effects: Any = None  # AnnData, perturbations by genes
     programs: Any = None  # AnnData, cells by programs
 
     def __eq__(self, other: object) -> bool:
@@ -191,6 +191,7 @@ def load(out: str | PathLike[str]) -> Result:
             result.perturbations = read_csv(folder / "perturbations.csv")
         if "effects.h5ad" in summary["files"]:
             result.effects = read_h5ad(folder / "effects.h5ad")
+            summary["input"].setdefault("value_scale", result.effects.uns["scale"])
         if "programs.h5ad" in summary["files"]:
             result.programs = read_h5ad(folder / "programs.h5ad")
     except (OSError, ValueError, KeyError) as error:

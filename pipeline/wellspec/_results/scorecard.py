@@ -21,6 +21,7 @@ from wellspec_core.unstable import (
     PairOutcomes,
     Pairs,
     Share,
+    causalbench_omission_rate,
     false_omission_rate,
 )
 
@@ -50,7 +51,8 @@ class Score(TypedDict):
     correlation_effect: ShareSummary | None
     correlation_sign: ShareSummary | None
     mean_wasserstein: float | None
-    false_omission_rate: float | None
+    false_omission_rate: float | None  # with paths of up to three edges
+    causalbench_omission_rate: float | None  # with paths of any length
 
 
 class Scorecard(TypedDict):
@@ -93,9 +95,11 @@ class _MostCorrelated:
 
 
 def _testable(block: Any) -> Array:
-    """The pairs with enough perturbed cells and an estimate, other than each perturbation's own gene."""
+    """The pairs with a screened gene other than the perturbation's own, enough perturbed cells and an estimate."""
     testable = ~np.isnan(block.layers["p"]) & ~np.isnan(block.X)
     testable[block.obs["n_cells"].to_numpy() < LEAST_PERTURBED_CELLS] = False
+    if "screened" in block.var:  # Older folders hold no other genes.
+        testable &= block.var["screened"].to_numpy()
     testable[own_pairs(block)] = False
     return testable
 
@@ -154,13 +158,14 @@ class Scorer:
         rates = np.where(self._is_testable, self._background.rate(self._pairs), np.nan)
         return pd.Series(rates, self._edges.index)
 
-    def _false_omission_rate(self, edges: pd.DataFrame) -> float | None:
+    def _graph(self, edges: pd.DataFrame) -> tuple[sparse.csr_matrix, Array, Array]:
+        """Its adjacency, and its nodes for the perturbations and for the genes."""
         effects = self._effects
         named = [effects.obs_names, effects.var_names, edges["predictor"], edges["target"]]
         nodes = pd.Index(pd.unique(np.concatenate(named)))
         sources, genes, predictors, targets = (nodes.get_indexer(names) for names in named)
         adjacency = sparse.csr_matrix((np.ones(len(edges)), (predictors, targets)), shape=(len(nodes), len(nodes)))
-        return false_omission_rate(adjacency, sources, genes, self._outcomes)
+        return adjacency, sources, genes
 
     def _score(self, places: Array) -> Score:
         """Of the edges at those places in the order."""
@@ -168,6 +173,7 @@ class Scorer:
         tested = places[self._is_testable[places]]
         pairs = self._pairs[tested]
         rivals = self._rivals[: len(pairs)]
+        graph = self._graph(edges)
         return Score(
             edges=len(edges),
             tested=len(pairs),
@@ -177,7 +183,8 @@ class Scorer:
             correlation_effect=_summary(self._background.with_effect(rivals)),
             correlation_sign=_summary(self._background.with_predicted_sign(rivals)),
             mean_wasserstein=float(self._distances[tested].mean()) if len(pairs) else None,
-            false_omission_rate=self._false_omission_rate(edges),
+            false_omission_rate=false_omission_rate(*graph, self._outcomes),
+            causalbench_omission_rate=causalbench_omission_rate(*graph, self._outcomes),
         )
 
     def scorecard(self) -> Scorecard:
@@ -235,6 +242,10 @@ def _share_text(share: ShareSummary | None) -> str:
     return f"{share['share']:.0%} ({100 * low:.0f}-{100 * high:.0f})"
 
 
+def _rate_text(rate: float | None) -> str:
+    return "-" if rate is None else f"{rate:.1%}"
+
+
 def scorecard_table(scorecard: Scorecard) -> pd.DataFrame:
     """The scorecard as text to be shown, with a row for each group of edges that could be tested."""
     groups = [(f"top {score['tested']:,}", score) for score in scorecard["top"]]
@@ -245,7 +256,6 @@ def scorecard_table(scorecard: Scorecard) -> pd.DataFrame:
         rival, rival_sign = score["correlation_effect"], score["correlation_sign"]
         if effect is None:
             continue
-        omitted = score["false_omission_rate"]
         rows.append(
             {
                 "edges": name,
@@ -257,7 +267,8 @@ def scorecard_table(scorecard: Scorecard) -> pd.DataFrame:
                 "matched sign": f"{sign['background']:.0%}" if sign else "-",
                 "correlation sign": f"{rival_sign['share']:.0%}" if rival_sign else "-",
                 "Wasserstein": f"{score['mean_wasserstein']:.3f}",
-                "omission": "-" if omitted is None else f"{omitted:.1%}",
+                "omission, 3 edges": _rate_text(score["false_omission_rate"]),
+                "omission, any path": _rate_text(score.get("causalbench_omission_rate")),  # Older folders lack it.
             }
         )
     return pd.DataFrame(rows)

@@ -5,7 +5,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from importlib import metadata
-from typing import Any, TypedDict, cast
+from typing import Any, NotRequired, TypedDict, cast
 
 import pandas as pd
 
@@ -35,6 +35,7 @@ class InputSummary(TypedDict):
     has_batches: bool
     adjusted_columns: list[str]  # the design's and the covariates, for a method that adjusts
     is_activation: bool
+    value_scale: NotRequired[str]  # absent from older folders that have no effects
 
 
 class EdgeNullSummary(TypedDict):
@@ -223,6 +224,10 @@ def summarise(
     """The summary of a finished run."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
     dropped_cells = findings.prepared.usable.dropped_by_reason()
+    if without_controls := int(findings.compared.without_controls().any(axis=1).sum()):
+        dropped_cells["no controls in their batch"] = without_controls
+    if findings.compared.incomplete:
+        dropped_cells["no depth or covariate for the effects"] = findings.compared.incomplete
     skipped = targets[targets["status"] == "skipped"]
     shams = findings.effects.sham_check if findings.effects else None
     return Summary(
@@ -235,6 +240,7 @@ def summarise(
             has_batches=experiment.batch is not None,
             adjusted_columns=[*experiment.design_names, *experiment.covariates] if method.adjusts_for_design else [],
             is_activation=on_target_of(findings).is_activation,
+            value_scale=experiment.value_scale.value,
         ),
         counts=asdict(findings.prepared.participants.counts),
         dropped_cells=dropped_cells,

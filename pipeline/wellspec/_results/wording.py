@@ -3,6 +3,7 @@
 from wellspec._methods import SCREEN_METHODS
 from wellspec._results.evidence import EvidenceKind
 from wellspec._results.summary import Summary
+from wellspec_core.unstable import ValueScale
 
 #: From Okabe and Ito's palette for colour-blind readers.
 VERDICT_COLOURS = {"well_specified": "#0072b2", "not_well_specified": "#d55e00", "inconclusive": "#767676"}
@@ -34,6 +35,12 @@ def expression_scale(summary: Summary) -> str:
     """What the plots' axes show."""
     method = SCREEN_METHODS[summary["settings"]["method"]]
     return method.scale_name(summary["input"]["is_counts"], summary["input"]["depth_adjusted"])
+
+
+def change_name(summary: Summary) -> str:
+    """What the columns called log2fc hold."""
+    names: dict[str | None, str] = {ValueScale.LOG: "difference / ln 2", ValueScale.READINGS: "difference"}
+    return names.get(summary["input"].get("value_scale"), "log2FC")
 
 
 def lacks_effects(summary: Summary) -> bool:

@@ -1,32 +1,25 @@
-"""The effects stage: every single perturbation against every screened gene, in one pass over the values."""
+"""The effects stage: every single perturbation against every gene that has counts."""
 
-from dataclasses import dataclass, fields
-from functools import partial
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
 from wellspec._input.perturbations import Perturbations, choose_shams
 from wellspec._stages.blankets import Network
+from wellspec._stages.bulk import SHIFT_STAGE, measure_bulk
 from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Context
+from wellspec._stages.group_tests import run_group_tests
 from wellspec._stages.null_check import too_many_alarms
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.read import RawValues
-from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
 from wellspec._storage.contents.estimates import Estimates, StoredEstimates, row_blocks
 from wellspec._storage.contents.profiles import Products
-from wellspec._storage.nodes import Matrix, Shared
-from wellspec._storage.revisions import revision_of
-from wellspec._storage.store import content_key
-from wellspec_core import Covariates
 from wellspec_core.unstable import (
     KNOCKDOWN_LEVEL,
     Array,
-    CellGroups,
     Change,
-    PerturbationTests,
     ValueScale,
     screen_direction,
     two_sided_p,
@@ -50,7 +43,7 @@ class ShamCheck:
 
 @dataclass(frozen=True)
 class Effects:
-    """`on_target` has an element per perturbation. The effects on all `screened` genes of the input stay `stored`."""
+    """`on_target` has an element per perturbation. The effects on the input's `genes` stay `stored`."""
 
     names: list[str]
     measured: Array
@@ -58,38 +51,15 @@ class Effects:
     cells: Array
     on_target: Estimates
     along_edges: dict[tuple[int, int], Change]  # by the perturbed gene and its neighbour in the network
+    genes: Array  # the screened ones, and all others that were asked for and could be tested
     screened: Array
+    has_common_shift: Array
     stored: StoredEstimates
     products: Products
     direction: int
     scale: ValueScale
+    to_natural_logs: float
     sham_check: ShamCheck | None
-
-
-@dataclass(frozen=True)
-class _Layout:
-    """The controls and then the perturbed cells, and the genes to test."""
-
-    rows: Array
-    groups: Array
-    strata: Array
-    continuous: Array
-    levels: Array
-    depth: Array
-    genes: Array
-    gene_names: list[str]
-    controls: int
-    perturbations: int
-    scale: str
-    seed: int
-
-    def tests(self) -> PerturbationTests:
-        covariates = Covariates(self.continuous, self.levels, self.depth)
-        controls, perturbed = (
-            CellGroups(covariates[rows], self.strata[rows], self.groups[rows])
-            for rows in (slice(self.controls), slice(self.controls, None))
-        )
-        return PerturbationTests(controls, perturbed, self.perturbations, ValueScale(self.scale), self.seed)
 
 
 def measure_effects(
@@ -101,78 +71,49 @@ def measure_effects(
     products: Products,
     network: Network,
 ) -> Effects | None:
-    """Keyed by the values, the cells with their groups and covariates, the genes and the seed."""
-    settings, store, plan = context.settings, context.store, prepared.plan
-    perturbations, nuisances = compared.perturbations, compared.nuisances
-    control_rows = compared.rows[: compared.controls]
+    """Each gene is measured against the bulk of the genes, where that differs from the cell's total."""
+    settings, plan, perturbations = context.settings, prepared.plan, compared.perturbations
     if not perturbations.names:
+        context.runner.skip(SHIFT_STAGE)
         context.runner.skip(_STAGE)
         return None
-    typical_cells = int(np.median(np.bincount(perturbations.groups)))
-    shams = choose_shams(experiment, control_rows, typical_cells, settings.seed)
-    tested = slice(compared.perturbed.stop)
-    genes = np.union1d(plan.genes, perturbations.genes[perturbations.genes >= 0])
-    with reading("The input"):
-        scale = ValueScale.of(experiment.values.sample(), experiment.is_counts)
-    layout = _Layout(
-        rows=compared.rows[tested],
-        groups=np.append(shams.groups, perturbations.groups),
-        strata=nuisances.strata[tested],
-        continuous=nuisances.continuous[tested],
-        levels=nuisances.categorical[tested],
-        depth=np.exp(nuisances.log_depth[tested]),
-        genes=genes,
-        gene_names=[experiment.genes.names[gene] for gene in genes],
-        controls=len(control_rows),
-        perturbations=len(perturbations.names),
-        scale=scale.value,
-        seed=settings.seed,
-    )
-    key = content_key(prepared.cell_scan.values_key, raw.matrix.chunks, *vars(layout).values())
-    shared = Shared(store.node("groups", key), _Layout)
-    shared.write(layout)
-    tests = layout.tests()
-    node = store.node(_STAGE, key, *revision_of(_STAGE))
-    stored = StoredEstimates.at(node, raw.matrix.shape[1], raw.matrix.chunks[1], layout.perturbations, tests.shams)
-    context.runner.fill_matrix(_STAGE, stored.matrix, partial(_test_tiles, raw.matrix, shared, stored))
-    store.keep_only(shared.path, node)
 
+    bulk = measure_bulk(context, experiment, raw.matrix, prepared, compared)
+
+    asked_for = np.arange(raw.matrix.shape[1])
+    if settings.genes:
+        asked_for = np.unique(experiment.indices_of(settings.genes, "--genes"))
+    typical_cells = int(np.median(np.bincount(perturbations.groups)))
+    shams = choose_shams(experiment, compared.rows[: compared.controls], typical_cells, settings.seed)
+    layout = replace(
+        bulk.layout,
+        sham_of_cell=np.append(shams.groups, np.full(len(perturbations.rows), -1)),
+        genes=np.union1d(asked_for, perturbations.genes[perturbations.genes >= 0]),
+        follows_depth=True,
+        with_distances=True,
+    )
+    stored = run_group_tests(context, _STAGE, raw.matrix, prepared, layout)
+
+    is_compared = ~compared.without_controls().any(axis=1)
     row_of_gene = _row_of_gene(perturbations, plan.genes)
     on_target = _on_target(stored, perturbations)
     return Effects(
         names=perturbations.names,
         measured=perturbations.genes >= 0,
         row_of_gene=row_of_gene,
-        cells=tests.cells,
+        cells=np.bincount(perturbations.groups[is_compared], minlength=len(perturbations.names)),
         on_target=on_target,
         along_edges=_along_edges(stored, plan.genes, row_of_gene, network),
+        genes=np.union1d(plan.genes, asked_for[stored.were_tested(asked_for)]),
         screened=plan.genes,
+        has_common_shift=bulk.has_shifted,
         stored=stored,
         products=products,
         direction=screen_direction(on_target.log2fc, two_sided_p(on_target.z)),
-        scale=scale,
+        scale=experiment.value_scale,
+        to_natural_logs=experiment.to_natural_logs,
         sham_check=_sham_check(stored.sham_scores(plan.genes), shams.column),
     )
-
-
-def _test_tiles(raw: Matrix, shared: Shared[_Layout], stored: StoredEstimates, pieces: list[int]) -> None:
-    def prepare() -> tuple[_Layout, PerturbationTests]:
-        layout = shared.read()
-        return layout, layout.tests()
-
-    layout, tests = once_per_worker(STAGE_SLOT, shared, prepare)
-    for piece in pieces:
-        first, stop = stored.matrix.bounds(piece)
-        wanted = np.flatnonzero((layout.genes >= first) & (layout.genes < stop))
-        if len(wanted):
-            tile = raw.read((0, raw.shape[0]), (first, stop), order="F")
-        by_gene = {}
-        for position in wanted:
-            gene = int(layout.genes[position])
-            controls, perturbed = np.split(tile[:, gene - first].take(layout.rows), [layout.controls])
-            if np.isfinite(controls).all() and np.ptp(controls) > 0:
-                by_gene[gene] = tests.of_gene(layout.gene_names[position], controls, perturbed)
-        stored.write(piece, by_gene)
 
 
 def _sham_check(sham_z: Array, column: str | None) -> ShamCheck | None:

@@ -39,19 +39,20 @@ def predict(
     shared = Shared(store.node("perturbed", perturbed), _Perturbed)
     shared.write(_Perturbed(perturbed))
     store.keep_only(shared.path)
-    node = store.node(_STAGE, prepared.stored.plan.path.name, perturbed, effects.scale, seed, *revision_of(_STAGE))
+    scale = effects.scale, effects.to_natural_logs
+    node = store.node(_STAGE, prepared.stored.plan.path.name, perturbed, *scale, seed, *revision_of(_STAGE))
     records: Records[dict[int, Tails]] = Records(node, len(names), dict[int, Tails])
-    compute = partial(_predict_target, prepared.stored, shared, effects.scale, seed)
+    compute = partial(_predict_target, prepared.stored, shared, *scale, seed)
     targets = [target for target in verdicts.assessments if perturbed[target]]
     return context.per_gene(_STAGE, records, compute, targets, names, _TARGETS_PER_TASK)
 
 
 def _predict_target(
-    stored: StoredCells, shared: Shared[_Perturbed], scale: ValueScale, seed: int, target: int
+    stored: StoredCells, shared: Shared[_Perturbed], scale: ValueScale, to_natural_logs: float, seed: int, target: int
 ) -> dict[int, Tails]:
     cells = stored.open()
     predictors = once_per_worker(STAGE_SLOT, shared, shared.read).predictors[target]
-    *xs, y = cells.raw([*predictors, target], cells.controls).T
+    *xs, y = cells.raw([*predictors, target], cells.controls).T * to_natural_logs
     tails = {}
     for predictor, x in zip(predictors, xs, strict=True):
         tails[predictor] = predict_tails(x, y, cells.control_covariates, scale, cells.plan.names[predictor], seed)

@@ -17,13 +17,13 @@ from wellspec._storage.revisions import revision_of
 from wellspec_core import Covariates
 from wellspec_core.unstable import (
     Array,
-    CellGroups,
     GeneEffects,
-    PerturbationTests,
+    GroupTests,
     Programs,
     ValueScale,
     bends_of,
     log_scale,
+    memberships,
     program_weights,
     score_reliabilities,
 )
@@ -174,7 +174,7 @@ def score_cells(
     matrix = Matrix(store.node("activities", *depends_on), shape, axis=0, step=step, chunks=(step, shape[1]))
     context.runner.fill_matrix("score cells", matrix, partial(_score_blocks, raw.matrix, shared, matrix))
     store.keep_only(shared.path, matrix.path)
-    return _adjusted(context, compared, matrix.read((0, shape[0]), (0, shape[1])).astype(np.float64))
+    return _adjusted(compared, matrix.read((0, shape[0]), (0, shape[1])).astype(np.float64))
 
 
 def _score_blocks(raw: Matrix, shared: Shared[_Scoring], activities: Matrix, pieces: list[int]) -> None:
@@ -194,7 +194,7 @@ def _score_blocks(raw: Matrix, shared: Shared[_Scoring], activities: Matrix, pie
         activities.write(piece, scores)
 
 
-def _adjusted(context: Context, compared: ComparedCells, scores: Array) -> Activities:
+def _adjusted(compared: ComparedCells, scores: Array) -> Activities:
     rows, controls = compared.rows, compared.controls
     perturbations, nuisances = compared.perturbations, compared.nuisances
     covariates = Covariates(nuisances.continuous, nuisances.categorical, np.ones(len(rows)))
@@ -205,15 +205,8 @@ def _adjusted(context: Context, compared: ComparedCells, scores: Array) -> Activ
 
     effects = []
     if perturbations.names:
-        perturbed = compared.perturbed
-        tests = PerturbationTests(
-            CellGroups(of_controls, nuisances.strata[:controls], np.full(controls, -1)),
-            CellGroups(covariates[perturbed], nuisances.strata[perturbed], perturbations.groups),
-            len(perturbations.names),
-            ValueScale.LOG,
-            context.settings.seed,
-        )
-        # The tests take values to be natural logs, so this brings their log2 back to the scores' own units.
-        for number, values in enumerate(scores.T * np.log(2)):
-            effects.append(tests.of_gene(f"program {number + 1}", values[:controls], values[perturbed]))
+        tested = slice(compared.perturbed.stop)
+        members = memberships(np.append(np.full(controls, -1), perturbations.groups), len(perturbations.names))
+        tests = GroupTests(covariates[tested], controls, members, members[:, :0], ValueScale.READINGS)
+        effects = [tests.of_values(values, with_distances=False) for values in scores[tested].T]
     return Activities(rows, scores, perturbations.names, effects)

@@ -10,7 +10,7 @@ from scipy import stats
 import wellspec
 from helpers import DATA, needs_data, tables
 from wellspec._cli import main
-from wellspec._results.perturbations import _p_and_q_values
+from wellspec._results.perturbations import _q_values
 from wellspec._results.report.embedded import page_data
 from wellspec._storage.contents import estimates
 
@@ -49,7 +49,8 @@ def test_effects_and_verdicts_follow_the_simulated_truth(realistic, folder):
     p_values = effects.to_df("p")
     assert [p_values.loc[e.predictor, e.target] for e in edges.itertuples()] == edges["forward_p"].tolist()
     assert [p_values.loc[e.target, e.predictor] for e in edges.itertuples()] == edges["reverse_p"].tolist()
-    np.testing.assert_allclose(effects.layers["q"], stats.false_discovery_control(effects.layers["p"], axis=1))
+    p_of_others, q_of_others = (effects.layers[name][~np.eye(40, dtype=bool)].reshape(40, 39) for name in "pq")
+    np.testing.assert_allclose(q_of_others, stats.false_discovery_control(p_of_others, axis=1))
     assert result.summary["sham_check"]["column"] == "guide"
     assert result.summary["sham_check"]["passed"]
 
@@ -72,10 +73,10 @@ def test_nothing_depends_on_how_many_perturbations_are_held_at_once(realistic, s
 def test_q_values_count_only_the_genes_tested_in_their_own_perturbation(genes):
     generator = np.random.default_rng(0)
     z = np.where(generator.random((60, genes)) < 0.4, np.nan, generator.normal(0, 2, (60, genes)))
-    p_values, q_values = _p_and_q_values(z)
+    p_values, q_values = 2 * stats.norm.sf(np.abs(z)), _q_values(z)
     np.testing.assert_array_equal(np.isnan(q_values), np.isnan(z))
     for p, q, is_tested in zip(p_values, q_values, ~np.isnan(z), strict=True):
-        np.testing.assert_array_equal(q[is_tested], stats.false_discovery_control(p[is_tested]))
+        np.testing.assert_allclose(q[is_tested], stats.false_discovery_control(p[is_tested]))
 
 
 def test_correlation_is_scored_on_its_strongest_pairs(folder):

@@ -1,11 +1,15 @@
 """AnnData in memory, in h5ad files of every age and in Zarr, and the expression modality of h5mu files."""
 
+import math
+import numbers
 import re
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
@@ -49,6 +53,28 @@ def _read_annotations(group: Node) -> _Annotations:
         return _Annotations(obs, var, raw_var)
 
 
+def _log_base(record: object) -> float | None:
+    """From `uns["log1p"]`, in which scanpy leaves the base out or empty if it is e."""
+    if not isinstance(record, Mapping):
+        return None
+    base = record.get("base")
+    if base is None:
+        return math.e
+    if not isinstance(base, numbers.Real) or not 1 < float(base) < math.inf:
+        raise InputError(
+            f"uns['log1p']['base'] is {base!r}, which is no base of logs; set it to 2 or 10, or remove it."
+        )
+    return float(base)
+
+
+def _stored_log_base(group: Node) -> float | None:
+    if "uns/log1p" not in group or is_array(group["uns/log1p"]):
+        return None
+    record = group["uns/log1p"]
+    has_base = "base" in record and record["base"].attrs.get("encoding-type") != "null"
+    return _log_base({"base": np.ravel(record["base"][()])[0] if has_base else None})
+
+
 def _files_of(path: Path) -> list[Path]:
     if is_folder(path):
         return files_under(path)
@@ -75,7 +101,7 @@ def _read_group(path: Path, group: Node) -> Features:
         values = stored_values(path, group[location])
         if values is not None:
             layers[name] = values
-    return Features(annotations.obs, annotations.var, layers, raw_var)
+    return Features(annotations.obs, annotations.var, layers, raw_var, _stored_log_base(group))
 
 
 def read_anndata(path: Path, settings: Settings) -> Source:
@@ -156,4 +182,5 @@ def from_memory(adata: object, settings: Settings) -> Source:
     layers: dict[str, Selectable] = {name: InMemory(matrix) for name, matrix in matrices.items() if matrix is not None}
     obs = pd.DataFrame(adata.obs).copy()
     var = pd.DataFrame(adata.var).copy()
-    return as_source("AnnData in memory", Features(obs, var, layers, raw_var), [], settings)
+    features = Features(obs, var, layers, raw_var, _log_base(adata.uns.get("log1p")))
+    return as_source("AnnData in memory", features, [], settings)

@@ -57,6 +57,7 @@ class Features:
     var: pd.DataFrame
     layers: dict[str, Selectable]
     raw_var: pd.DataFrame | None = None  # the features of the layer "raw"
+    log_base: float | None = None
 
 
 @dataclass(frozen=True)
@@ -112,6 +113,7 @@ def as_source(
 ) -> Source:
     """The genes alone, with labels from any guides among the features if the cells have none."""
     source = Source(kind, features.obs, features.var, dict(features.layers), files, raw_var=features.raw_var)
+    source.log_base = features.log_base
     types = feature_types(features.var)
     # A matrix with no gene at all, such as a modality of proteins, can only have been chosen on purpose.
     if not types.is_gene.any():

@@ -1,13 +1,14 @@
 """The second to fourth questions: which edges to read causally, which not, and whether they beat chance."""
 
 from collections.abc import Callable
+from functools import partial
 
 from wellspec._results.answers.records import Answer, EdgeLine, EdgeList, Point
 from wellspec._results.evidence import EvidenceKind, ExampleEdge
 from wellspec._results.scorecard import ShareSummary
 from wellspec._results.summary import Summary
-from wellspec._results.wording import EVIDENCE_TITLES, counted, lacks_effects, words
-from wellspec_core.unstable import INCONCLUSIVE
+from wellspec._results.wording import EVIDENCE_TITLES, change_name, counted, lacks_effects, words
+from wellspec_core.unstable import INCONCLUSIVE, KnockdownReason
 
 
 def _in_controls(edge: ExampleEdge) -> str:
@@ -25,8 +26,8 @@ def _rate(rate: float) -> str:
     return "<1%" if rate < 0.01 else f"{rate:.0%}"
 
 
-def _confirmation(edge: ExampleEdge) -> str:
-    parts = [f"log2FC {edge['observed_log2fc']:+.2f}"]
+def _confirmation(change: str, edge: ExampleEdge) -> str:
+    parts = [f"{change} {edge['observed_log2fc']:+.2f}"]
     if edge["background_rate"] is not None:
         parts.append(f"background {_rate(edge['background_rate'])}")
     if edge["verdict"] != INCONCLUSIVE:
@@ -34,8 +35,10 @@ def _confirmation(edge: ExampleEdge) -> str:
     return ", ".join(parts)
 
 
-def _contradiction(edge: ExampleEdge) -> str:
-    return f"log2FC {edge['observed_log2fc']:+.2f}, predicted {edge['predicted_log2fc']:+.2f}"
+def _contradiction(change: str, edge: ExampleEdge) -> str:
+    if edge["knockdown_reason_code"] == KnockdownReason.NO_EFFECT.name.lower():
+        return f"no clear change, predicted {change} {edge['predicted_log2fc']:+.2f}"
+    return f"{change} {edge['observed_log2fc']:+.2f}, predicted {edge['predicted_log2fc']:+.2f}"
 
 
 def _from_programs(edge: ExampleEdge) -> str:
@@ -67,7 +70,9 @@ def readable(summary: Summary) -> Answer:
         to_test_note += " The null check failed, so take care."
     if null is not None and (edge_null := null["without_edges"]):
         to_test_note += f" Of all well-specified calls, expect about {edge_null['expected_calls']:,.0f} from nothing."
-    confirmed = _edge_list(summary, EvidenceKind.CONFIRMED, _confirmation, confirmed_note)
+    confirmed = _edge_list(
+        summary, EvidenceKind.CONFIRMED, partial(_confirmation, change_name(summary)), confirmed_note
+    )
     to_test = _edge_list(summary, EvidenceKind.TO_TEST, _untested, to_test_note)
     question = "Which edges can I read causally?"
     if summary["perturbations"] is None:
@@ -83,7 +88,7 @@ def misleading(summary: Summary) -> Answer:
     """The strongest in the controls come first."""
     programs_note = "A true edge can hide among these. Perturbing the predictor would tell, and more cells would not."
     lists = [
-        _edge_list(summary, EvidenceKind.CONTRADICTED, _contradiction),
+        _edge_list(summary, EvidenceKind.CONTRADICTED, partial(_contradiction, change_name(summary))),
         _edge_list(summary, EvidenceKind.REJECTED, _in_controls),
         _edge_list(summary, EvidenceKind.PROGRAMS, _from_programs, programs_note),
     ]

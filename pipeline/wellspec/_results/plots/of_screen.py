@@ -14,7 +14,7 @@ from wellspec._results.plots import numbers
 from wellspec._results.plots.axes import axes_or_new, gene_box, plain
 from wellspec._results.plots.layout import NETWORK_EDGES, confirmed_layout
 from wellspec._results.result import Result
-from wellspec._results.wording import DOWN_COLOUR, KNOCKDOWN_COLOURS, UP_COLOUR, words
+from wellspec._results.wording import DOWN_COLOUR, KNOCKDOWN_COLOURS, UP_COLOUR, change_name, words
 from wellspec.errors import InputError, suggestion
 from wellspec_core.unstable import Array
 
@@ -71,7 +71,7 @@ def heat_map(
     _check_positive(perturbations=perturbations, genes=genes)
     clustered = numbers.heat_map(_effects_of(result), perturbations, genes)
     table = pd.DataFrame(clustered.log2fc, clustered.perturbations, clustered.genes)
-    ax = _tiles(ax, table, clustered.limit, "log2 fold change")
+    ax = _tiles(ax, table, clustered.limit, change_name(result.summary))
     rows, columns = np.nonzero(clustered.is_moved)
     ax.scatter(columns, rows, s=3, color="black", linewidths=0)
     ax.set(xlabel="Gene", ylabel="Perturbation")
@@ -97,7 +97,8 @@ def predicted_observed(result: Result, *, ax: Axes | None = None) -> Axes:
         edges = judged[judged["knockdown_verdict"] == verdict]
         changes = edges["predicted_log2fc"], edges["observed_log2fc"]
         ax.scatter(*changes, s=22, marker=marker, color=KNOCKDOWN_COLOURS[verdict], label=verdict)
-    ax.set(xlabel="log2FC that the controls predict, at least", ylabel="log2FC under the knockdown")
+    change = change_name(result.summary)
+    ax.set(xlabel=f"{change} that the controls predict, at least", ylabel=f"{change} under the knockdown")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
@@ -199,9 +200,10 @@ def _place(name: str, names: pd.Index, kind: str) -> int:
     return int(names.get_loc(name))
 
 
-def _bars(ax: Axes | None, effects: Any, where: tuple[int | slice, int | slice], names: Array, most: int) -> Axes:
+def _bars(ax: Axes | None, result: Result, where: tuple[int | slice, int | slice], names: Array, most: int) -> Axes:
     """The largest changes in one row or column of the effects."""
     _check_positive(most=most)
+    effects = result.effects
     is_moved = moved_pairs(effects)
     largest = largest_moves(effects.X[where], effects.layers["se"][where], is_moved[where], most=most)
     ax = axes_or_new(ax)
@@ -210,7 +212,8 @@ def _bars(ax: Axes | None, effects: Any, where: tuple[int | slice, int | slice],
     ax.barh(rows, largest.log2fc, xerr=_INTERVAL_Z * largest.se, color=colours)
     ax.set_yticks(rows, [plain(name) for name in names[largest.places]])
     ax.invert_yaxis()
-    ax.set_xlabel(f"log2 fold change, with 95% intervals\n({len(colours):,} of {largest.count:,} at q <= 0.05)")
+    change = change_name(result.summary)
+    ax.set_xlabel(f"{change}, with 95% intervals\n({len(colours):,} of {largest.count:,} at q <= 0.05)")
     return ax
 
 
@@ -223,7 +226,7 @@ def moved_by(result: Result, gene: str, *, most: int = 10, ax: Axes | None = Non
     """
     effects = _effects_of(result)
     column = _place(gene, effects.var_names, "screened gene")
-    ax = _bars(ax, effects, (slice(None), column), effects.obs_names.to_numpy(), most)
+    ax = _bars(ax, result, (slice(None), column), effects.obs_names.to_numpy(), most)
     ax.set_title(f"Perturbations that move {plain(gene)}", fontsize="medium")
     return ax
 
@@ -237,6 +240,6 @@ def moves(result: Result, perturbation: str, *, most: int = 10, ax: Axes | None 
     """
     effects = _effects_of(result)
     row = _place(perturbation, effects.obs_names, "perturbation")
-    ax = _bars(ax, effects, (row, slice(None)), effects.var_names.to_numpy(), most)
+    ax = _bars(ax, result, (row, slice(None)), effects.var_names.to_numpy(), most)
     ax.set_title(f"Genes that perturbing {plain(perturbation)} moves", fontsize="medium")
     return ax

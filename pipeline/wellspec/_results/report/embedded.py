@@ -16,7 +16,7 @@ from wellspec._results.plots.layout import confirmed_layout
 from wellspec._results.plots.numbers import heat_map, scorecard_curve
 from wellspec._results.result import Result
 from wellspec._results.scorecard import in_order_of_merit
-from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR
+from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR, change_name
 from wellspec._storage.contents.sketches import BINS, POINTS, Packed
 
 _EDGE_COLUMNS = [
@@ -141,6 +141,7 @@ def page_data(result: Result, ordered_edges: pd.DataFrame) -> str:
             "opening": _opening(result, edges),
             "fits": 2 * summary["settings"]["splits"],
             "alpha": summary["settings"]["alpha"],
+            "change": change_name(summary),
             "bins": BINS,
             "colours": {"down": DOWN_COLOUR, "up": UP_COLOUR},
             "meanings": {column.name: column.meaning for column in [*TABLES["edges"], *TABLES["perturbations"]]},

@@ -18,7 +18,14 @@ from wellspec._results.plots.layout import NETWORK_EDGES
 from wellspec._results.report.embedded import page_data, sketch_lines
 from wellspec._results.result import Result, load
 from wellspec._results.scorecard import scorecard_table
-from wellspec._results.wording import EVIDENCE_TITLES, KNOCKDOWN_COLOURS, VERDICT_COLOURS, expression_scale, words
+from wellspec._results.wording import (
+    EVIDENCE_TITLES,
+    KNOCKDOWN_COLOURS,
+    VERDICT_COLOURS,
+    change_name,
+    expression_scale,
+    words,
+)
 from wellspec._storage.folder import claim
 
 #: Joined in this order into the page's one script.
@@ -49,6 +56,7 @@ def render_report(result: Result) -> str:
         knockdown_points=knockdown_points(summary),
         scores=None if summary["scorecard"] is None else scorecard_table(summary["scorecard"]),
         evidence_titles=EVIDENCE_TITLES,
+        change=change_name(summary),
         scale=expression_scale(summary),
         moved_level=MOVED_LEVEL,
         network_edges=NETWORK_EDGES,

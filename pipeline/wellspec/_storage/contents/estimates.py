@@ -22,7 +22,7 @@ def row_blocks(perturbations: int) -> Iterator[slice]:
 
 @dataclass(frozen=True)
 class Estimates:
-    """Arrays of one shape, with NaN for what could not be tested. `z` is the rank test's normal score."""
+    """Arrays of one shape, with NaN for what could not be tested. `z` is the test's normal score."""
 
     log2fc: Array
     se: Array
@@ -35,14 +35,14 @@ class Estimates:
 
 @dataclass(frozen=True)
 class StoredEstimates:
-    """An input gene's row holds the estimates for one perturbation after another, and then its shams' scores."""
+    """An input gene's row holds the estimates for each perturbation in turn, its shams' scores, and 1 if tested."""
 
     matrix: Matrix
     perturbations: int
 
     @classmethod
     def at(cls, path: Path, genes: int, genes_per_piece: int, perturbations: int, shams: int) -> "StoredEstimates":
-        width = _ESTIMATES * perturbations + shams
+        width = _ESTIMATES * perturbations + shams + 1
         chunks = genes_per_piece, min(_ESTIMATES * PERTURBATIONS_AT_ONCE, width)
         return cls(Matrix(path, (genes, width), axis=0, step=genes_per_piece, chunks=chunks), perturbations)
 
@@ -52,7 +52,7 @@ class StoredEstimates:
         rows = np.full((stop - first, self.matrix.shape[1]), np.nan, np.float32)
         for gene, effects in by_gene.items():
             by_perturbation = np.column_stack([effects.log2fc, effects.se, effects.z, effects.wasserstein])
-            rows[gene - first] = np.append(by_perturbation, effects.sham_z)
+            rows[gene - first] = np.concatenate([by_perturbation.ravel(), effects.sham_z, [1]])
         # In the store, NaN marks a lost chunk.
         rows[~np.isfinite(rows)] = np.inf
         self.matrix.write(piece, rows)
@@ -69,4 +69,9 @@ class StoredEstimates:
 
     def sham_scores(self, genes: Array) -> Array:
         """Those genes by the shams."""
-        return self._columns(_ESTIMATES * self.perturbations, self.matrix.shape[1], genes)
+        return self._columns(_ESTIMATES * self.perturbations, self.matrix.shape[1] - 1, genes)
+
+    def were_tested(self, genes: Array) -> Array:
+        """A flag for each of those genes."""
+        width = self.matrix.shape[1]
+        return self._columns(width - 1, width, genes)[:, 0] == 1

@@ -30,6 +30,8 @@ const whole = (value) => value === null ? "–" : value.toLocaleString("en");
 const percent = (value) => value === null ? "–" : `${Math.round(100 * value)}%`;
 const rate = (value) => value !== null && value < 0.01 ? "<1%" : percent(value);
 const signed = (value) => value === null ? "–" : (value > 0 ? "+" : "") + value.toFixed(2);
+// A change that could well be noise is not shown as if it were a finding.
+const ifClear = (value, isClear) => value === null || isClear ? signed(value) : "n.s.";
 const size = (value) => value === null ? null : Math.abs(value);
 const words = (name) => name.replace("well_", "well-").replaceAll("_", " ");
 const clipped = (text, most) => text.length > most ? text.slice(0, most - 1) + "…" : text;

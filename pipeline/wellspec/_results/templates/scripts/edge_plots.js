@@ -67,7 +67,7 @@ function knockdownLine(edge) {
   const sentences = [];
   if (edge.knockdown_reason) sentences.push(`Why: ${edge.knockdown_reason}.`);
   if (edge.observed_log2fc !== null) {
-    sentences.push(`Log2 fold change ${signed(edge.observed_log2fc)} (standard error ${number(edge.observed_log2fc_se)}).`);
+    sentences.push(`The ${data.change} is ${signed(edge.observed_log2fc)} (standard error ${number(edge.observed_log2fc_se)}).`);
   }
   if (edge.predicted_log2fc !== null) sentences.push(`The controls predict ${signed(edge.predicted_log2fc)} or beyond.`);
   if (edge.knockdown_verdict === "confirmed") sentences.push("This is a total effect, which need not be direct.");

@@ -34,7 +34,7 @@ function movesPanel(id, title, packed, names, whenAbsent) {
   }
   if (!count) return fill(panel, {}, [note("None was found.")]);
   const extent = count > rows.length ? `The ${rows.length} largest of ${whole(count)}; effects.h5ad has all. ` : "";
-  return fill(panel, {}, [barList(rows), note(`${extent}Log2 fold change ± standard error.`)]);
+  return fill(panel, {}, [barList(rows), note(`${extent}${data.change} ± standard error.`)]);
 }
 
 function effectPanels(gene) {
@@ -42,7 +42,7 @@ function effectPanels(gene) {
   if (!effects) return [];
   return [
     movesPanel("moved-by", "Other perturbations that move it", effects.movedBy[effects.genes.indexOf(gene)],
-      effects.perturbations, "It was not screened."),
+      effects.perturbations, "It could not be tested."),
     movesPanel("moves", "What its perturbation moves", effects.moves[effects.perturbations.indexOf(gene)],
       effects.genes, "It was not perturbed.")];
 }
@@ -56,7 +56,7 @@ function geneStatus(gene, incoming) {
   if (row && row.global_p !== null) sentences.push(`Global p ${number(row.global_p)}.`);
   if (perturbation) sentences.push(`Perturbed in ${whole(perturbation.n_cells)} cells.`);
   if (perturbation && perturbation.on_target_log2fc !== null) {
-    sentences.push(`There its own log2FC is ${signed(perturbation.on_target_log2fc)} (p ${number(perturbation.on_target_p)}).`);
+    sentences.push(`There its own ${data.change} is ${ifClear(perturbation.on_target_log2fc, perturbation.on_target_p <= 0.05)} (p ${number(perturbation.on_target_p)}).`);
   }
   return sentences.join(" ");
 }

@@ -16,7 +16,7 @@ function confirmedNetwork() {
     if (columns === 1) bow = 0;
     if (columns === -1) bow = 11;
     const stroke = { stroke: signColour(edge.observed_log2fc), "stroke-width": 1.2 + Math.min(size(edge.observed_log2fc), 2) * 1.4 };
-    const title = `${edge.predictor} → ${edge.target}: log2FC ${signed(edge.observed_log2fc)}, background ${rate(edge.background_rate)}`;
+    const title = `${edge.predictor} → ${edge.target}: ${data.change} ${signed(edge.observed_log2fc)}, background ${rate(edge.background_rate)}`;
     return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, bow, stroke));
   });
   return svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.75 * width}px`, role: "group", "aria-label": "The confirmed network" },
@@ -35,7 +35,7 @@ function heatMap({ perturbations: rows, genes: columns, log2fc, isMoved, limit }
     return [tile, svg("circle", { cx: x + 8, cy: y + 8, r: 1.6, fill: size(value) > limit / 2 ? "#fff" : "#223", "pointer-events": "none" })];
   }));
   const named = (name, attributes) => svg("a", { href: addressOf(name), tabindex: -1 }, svg("text", attributes, clipped(name, 15)));
-  const key = html("p", { class: "note" }, `log2 fold change: ${signed(-limit)} `,
+  const key = html("p", { class: "note" }, `${data.change}: ${signed(-limit)} `,
     html("span", { class: "ramp", style: `background: linear-gradient(90deg, ${data.colours.down}, #fff, ${data.colours.up})` }), ` ${signed(limit)}`);
   const picture = svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.8 * width}px`, role: "group", "aria-label": "Perturbations by genes" },
     ...marks,
@@ -62,8 +62,8 @@ function predictedAgainstObserved() {
   });
   const low = Math.max(x.low, y.low), high = Math.min(x.high, y.high);
   const caption = "Predicted against observed changes" + (step > 1 ? `, for one edge in ${step}` : "");
-  const figure = plot(LARGE, caption, { title: "log2FC that the controls predict, at least", ticks: tickMarks(x) },
-    { title: "log2FC under the knockdown", ticks: tickMarks(y) }, [
+  const figure = plot(LARGE, caption, { title: `${data.change} that the controls predict, at least`, ticks: tickMarks(x) },
+    { title: `${data.change} under the knockdown`, ticks: tickMarks(y) }, [
       svg("path", { d: `M${LARGE.left} ${y(0)}H${LARGE.right}M${x(0)} ${LARGE.top}V${LARGE.bottom}`, stroke: "#d5dae1" }),
       svg("path", { d: `M${x(low)} ${y(low)}L${x(high)} ${y(high)}`, stroke: "#889", "stroke-dasharray": "5 4" }), ...dots]);
   figure.append(note(badge("confirmed"), " ", badge("contradicted"), " ", badge("undecided"),

@@ -65,12 +65,15 @@ function saveCsv(rows) {
   html("a", { href: URL.createObjectURL(file), download: "filtered_edges.csv" }).click();
 }
 
+const hasClearChange = (edge) => edge.knockdown_verdict === "confirmed" || size(edge.observed_log2fc) > 2 * edge.observed_log2fc_se;
+const clearSize = (edge) => edge.observed_log2fc === null || hasClearChange(edge) ? size(edge.observed_log2fc) : 0;
+
 const VERDICT_ORDER = { well_specified: 0, inconclusive: 1, not_well_specified: 2 };
 const EDGE_COLUMNS = [
   { name: "predictor", title: "Predictor", show: (e) => geneLink(e.predictor) },
   { name: "target", title: "Target", show: (e) => geneLink(e.target, e.predictor) },
   { name: "knockdown_verdict", title: "Knockdown", show: (e) => badge(e.knockdown_verdict) },
-  { name: "observed_log2fc", title: "log2FC", show: (e) => signed(e.observed_log2fc), key: (e) => size(e.observed_log2fc), largestFirst: true },
+  { name: "observed_log2fc", title: data.change, show: (e) => ifClear(e.observed_log2fc, hasClearChange(e)), key: clearSize, largestFirst: true },
   { name: "background_rate", title: "Background", show: (e) => rate(e.background_rate) },
   { name: "verdict", title: "Controls", show: (e) => badge(e.verdict), key: (e) => VERDICT_ORDER[e.verdict] },
   { name: "effect", title: "Effect", key: (e) => size(e.effect), largestFirst: true },
@@ -113,9 +116,11 @@ function startPerturbationTable() {
     { name: "perturbation", title: "Perturbation", show: (row) => geneLink(row.perturbation) },
     { name: "n_cells", title: "Cells", show: (row) => whole(row.n_cells), largestFirst: true },
     { name: "worked", title: "Moved its gene", show: workedText },
-    { name: "on_target_log2fc", title: "Its log2FC", show: (row) => signed(row.on_target_log2fc) },
+    { name: "on_target_log2fc", title: `Its ${data.change}`, show: (row) => ifClear(row.on_target_log2fc, row.on_target_p <= 0.05) },
     { name: "on_target_p", title: "p" },
     { name: "genes_moved", title: "Other genes moved", show: (row) => whole(row.genes_moved), largestFirst: true },
+    { name: "depth_log2fc", title: "Total RNA, log2FC", show: (row) => signed(row.depth_log2fc) },
+    { name: "cautions", title: "Cautions", show: (row) => words(row.cautions).replaceAll("|", ", ") },
   ];
   const rows = [...perturbations.values()].sort((one, other) => other.genes_moved - one.genes_moved);
   new PagedTable(byId("perturbation-table"), rows, columns, 10, "");
