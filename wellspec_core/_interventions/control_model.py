@@ -41,6 +41,14 @@ class ControlFit:
     freedom: float  # how many parameters were fitted, in effect
 
 
+@dataclass(frozen=True)
+class _Solution:
+    coefficients: Array
+    factors: Array
+    inverse_information: Array
+    level_terms: Array
+
+
 class ControlModel:
     """What the fits of all genes share. The first `controls` cells of the pools are the controls."""
 
@@ -95,7 +103,7 @@ class ControlModel:
         for _ in range(_ROUNDS):
             if is_overdispersed:
                 dispersion = self._dispersion(totals, squares, smooth * factors[self._level], weights)
-            weighing = coefficients, dispersion
+            weighing_coefficients, weighing_dispersion = coefficients, dispersion
             weights = 1 / (1 + dispersion * smooth)
             observed = weights * totals
             precision = self._level_precision(
@@ -114,7 +122,6 @@ class ControlModel:
         prior = precision * factors
 
         pools = self._pools
-        weighing_coefficients, weighing_dispersion = weighing
         weighing_means = rate * pools.exposure * np.exp(pools.terms @ weighing_coefficients)
         return ControlFit(
             means=rate * pools.exposure * np.exp(pools.terms @ coefficients) * factors[pools.level],
@@ -127,7 +134,7 @@ class ControlModel:
             freedom=float((slopes / (slopes + prior)).sum()) + len(coefficients),
         )
 
-    def _solve(self, observed: Array, offsets: Array, precision: float, coefficients: Array) -> "_Solution":
+    def _solve(self, observed: Array, offsets: Array, precision: float, coefficients: Array) -> _Solution:
         """Newton's steps in the coefficients. Given those, each factor has a closed form, so levels cost little."""
         prior_precisions = self._pools.prior_precisions
         observed_by_level = self._level_sums(observed)
@@ -150,11 +157,3 @@ class ControlModel:
                 break
             coefficients = coefficients + step / max(np.abs(step).max() / _LONGEST_STEP, 1)
         return solution
-
-
-@dataclass(frozen=True)
-class _Solution:
-    coefficients: Array
-    factors: Array
-    inverse_information: Array
-    level_terms: Array
