@@ -34,6 +34,8 @@ def screen(
     perturbation_key: str | None = DEFAULT,
     control: Names | None = DEFAULT,
     labels: File | None = DEFAULT,
+    guide_targets: File | None = DEFAULT,
+    control_group: Literal["non-targeting", "rest"] | None = DEFAULT,
     observational: bool = DEFAULT,
     layer: str | None = DEFAULT,
     modality: str | None = DEFAULT,

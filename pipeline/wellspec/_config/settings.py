@@ -1,17 +1,19 @@
 """Every option of a screen, declared once for the command line, workflow files and `wellspec.screen`."""
 
 import os
+import re
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
+from wellspec._config.splitting import split_outside_brackets
 from wellspec.errors import InputError, suggestion
 
 
 def _names(value: Any) -> Any:
     if isinstance(value, str):
-        value = [name.strip() for name in value.split(",") if name.strip()]
+        value = [name.strip() for name in split_outside_brackets(re.compile(","), value) if name.strip()]
     elif not isinstance(value, Iterable):
         value = [value]
     return tuple(dict.fromkeys(map(str, value)))
@@ -54,9 +56,20 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(frozen=True, extra="forbid")
 
-    perturbation_key: str | None = _option(None, "input", "COLUMN", "The column of perturbation labels.")
+    perturbation_key: str | None = _option(
+        None, "input", "COLUMN", "The column of perturbation labels; A,B if each holds one of a cell's guides."
+    )
     control: SomeNames | None = _option(None, "input", "A,B", "The labels of the control cells.")
-    labels: PathText | None = _option(None, "input", "FILE", "A table of guide calls, joined by cell barcode.")
+    labels: PathText | None = _option(
+        None, "input", "FILE", "Guide calls or a matrix of guide counts, joined by cell barcode."
+    )
+    guide_targets: PathText | None = _option(None, "input", "FILE", "A table that gives each guide its target.")
+    control_group: Literal["non-targeting", "rest"] | None = _option(
+        None,
+        "input",
+        "non-targeting|rest",
+        "What a perturbation is compared with. By default the rest, if a typical cell has several targets.",
+    )
     observational: bool = _option(False, "input", None, "Every cell is a control; no labels are read.")
     layer: str | None = _option(None, "input", "NAME", "The matrix to read: X, raw or a layer's name.")
     modality: str | None = _option(None, "input", "NAME", "The modality of an h5mu file that holds expression.")

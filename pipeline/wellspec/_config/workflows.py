@@ -14,7 +14,17 @@ from wellspec._storage.retry import exists, is_file, is_folder, names_in
 from wellspec.errors import InputError, listing, suggestion
 
 #: The options that may name a file, which in a workflow is looked for beside the workflow.
-_PATH_OPTIONS = ("labels", "strong_perturbations", "cluster", "scheduler", "tls_ca_file", "tls_cert", "tls_key")
+_PATH_OPTIONS = (
+    "labels",
+    "guide_targets",
+    "gene_positions",
+    "strong_perturbations",
+    "cluster",
+    "scheduler",
+    "tls_ca_file",
+    "tls_cert",
+    "tls_key",
+)
 #: Enough files to recognise a folder by, in a message of one line.
 _MOST_NEIGHBOURS_LISTED = 6
 

@@ -27,6 +27,10 @@ TARGET_COLUMNS = (
     "gene_target",
     "target",
     "target_gene_name",
+    "target_gene_id",
+    "target_id",
+    "grna_target",
+    "sgrna_target",
     "guide_target",
     "guide_gene",
     "perturbed_gene",
@@ -37,6 +41,7 @@ TARGET_COLUMNS = (
     "label",
 )
 GUIDE_COLUMNS = (
+    "guide_call",
     "feature_call",
     "guide",
     "guides",
@@ -52,8 +57,32 @@ GUIDE_COLUMNS = (
     "protospacer",
 )
 LABEL_COLUMNS = TARGET_COLUMNS + GUIDE_COLUMNS
+#: The labels of a drug screen, the most exact first. Beside guides, such a column is a part of the design.
+DRUG_COLUMNS = ("drugname_drugconc", "drug_dose", "drug", "compound", "product_name")
+#: The columns in which pipelines name a guide's target, in order of preference.
+TARGET_NAME_COLUMNS = (
+    "intended_target_name",
+    "target_gene_name",
+    "target_gene",
+    "gene_target",
+    "target_name",
+    "target",
+    "target_gene_id",
+)
+#: What tells apart the columns for a cell's first and second guide: sgRNA1, gene_B, second_guide.
+_PLACE_ON_VECTOR = re.compile(r"^(first|second|third)_|_?[1-4]$|_[a-d]$")
 #: How many guides a cell has.
-GUIDE_COUNT_COLUMNS = ("moi", "n_guides", "nguides", "num_guides", "guide_count", "n_grnas", "n_sgrnas", "num_features")
+GUIDE_COUNT_COLUMNS = (
+    "moi",
+    "n_guides",
+    "nguides",
+    "num_guides",
+    "guide_count",
+    "n_grnas",
+    "n_sgrnas",
+    "num_features",
+    "n_guides_all",
+)
 #: Where Seurat's demultiplexers write their calls.
 DEMULTIPLEXER_COLUMNS = ("multi_id", "multi_classification", "hash_id", "hto_classification")
 
@@ -84,6 +113,16 @@ def column_key(name: Hashable) -> str:
 def column_keys(names: Iterable[str | None]) -> set[str]:
     """The keys of those names that were given."""
     return {column_key(name) for name in names if name}
+
+
+def without_place(column: Hashable) -> str:
+    """The key that the columns for a cell's several guides share."""
+    return _PLACE_ON_VECTOR.sub("", column_key(column))
+
+
+def is_named_for_guides(column: Hashable) -> bool:
+    """And not for their targets."""
+    return column_key(column) in GUIDE_COLUMNS or without_place(column) in GUIDE_COLUMNS
 
 
 def columns_spelt(obs: pd.DataFrame, known_names: tuple[str, ...]) -> list[str]:

@@ -3,8 +3,10 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
@@ -12,9 +14,12 @@ from wellspec._input.depth import choose_depth
 from wellspec._input.design import choose_batch, choose_covariates, choose_design, design_columns
 from wellspec._input.formats.detect import open_input, reading
 from wellspec._input.gene_names import GeneLookup, unique_gene_names
-from wellspec._input.labels.readings import Reading
+from wellspec._input.labels import DROPPED
+from wellspec._input.labels.guide_targets import read_guide_targets
+from wellspec._input.labels.readings import ColumnReader, Reading
 from wellspec._input.labels.roles import read_roles
 from wellspec._input.layer_and_scale import choose_layer, choose_scale
+from wellspec._input.own_genes import own_gene_scores
 from wellspec._input.sample import CellSample, Sampler
 from wellspec._input.source import Decision, Source, Values
 from wellspec._input.subset import choose_subset
@@ -27,6 +32,8 @@ MOST_GENES = 100_000
 MOST_VALUES = 10**11
 #: A target and one predictor.
 _LEAST_GENES = 2
+#: Of all the genes that a guess at the guides' names finds, for the guess to be taken.
+_LEAST_ON_TARGET_SCORE = 3
 
 
 @dataclass(frozen=True)
@@ -53,6 +60,8 @@ class Experiment:
     sampler: Sampler
     decisions: list[Decision]
     warnings: list[str]
+    against_rest: bool  # whether a perturbation is compared with all the cells that lack it
+    has_controls: bool  # if not, all the cells have that role, and there are no edges
 
     @property
     def values(self) -> Values:
@@ -151,7 +160,21 @@ def interpret(data: Any, settings: Settings) -> Experiment:
     names, name_decisions = unique_gene_names(var)
     genes = GeneLookup(var, names)
 
-    labels = read_roles(obs[subset.includes], label_columns, genes, settings)
+    def moves_own_genes(roles_in_subset: Array) -> bool:
+        sample = sampler.of(layer.name)
+        all_roles = np.full(len(obs), DROPPED)
+        all_roles[subset.includes] = roles_in_subset
+        depths = sample.totals if scale.is_counts else np.ones(len(sample.rows))
+        return abs(own_gene_scores(sample, all_roles[sample.rows], depths).pooled) > _LEAST_ON_TARGET_SCORE
+
+    guide_targets = {}
+    if settings.guide_targets is not None:
+        with reading(settings.guide_targets):
+            guide_targets = read_guide_targets(Path(settings.guide_targets).expanduser(), settings.encoding)
+    reader = ColumnReader(
+        obs[subset.includes], genes, settings, guide_targets, source.columns_of_targets, moves_own_genes
+    )
+    labels = read_roles(reader, label_columns)
     readings = [each.among_all_cells(subset.includes) for each in labels.readings]
     roles = readings[0].roles
 
@@ -193,6 +216,8 @@ def interpret(data: Any, settings: Settings) -> Experiment:
             *covariates.decisions,
         ],
         warnings=[*source.warnings, *labels.warnings, *scale.warnings, *depth.warnings],
+        against_rest=labels.against_rest,
+        has_controls=labels.has_controls,
     )
     # A misspelt gene is refused now, before any work is done.
     experiment.indices_of(settings.genes or (), "--genes")

@@ -189,6 +189,8 @@ class Source:
     decisions: list[Decision] = field(default_factory=list)
     raw_var: pd.DataFrame | None = None  # the genes of the layer "raw"
     warnings: list[str] = field(default_factory=list)  # whole sentences, for the user
+    columns_of_targets: set[str] = field(default_factory=set)  # named for guides, but filled with their targets
+    renamed_columns: set[str] = field(default_factory=set)  # the guides behind those, which need no reading
     log_base: float | None = None  # of scanpy's log1p, if the file records that step
 
     def var_of(self, layer: str) -> pd.DataFrame:

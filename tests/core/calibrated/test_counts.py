@@ -7,6 +7,7 @@ from scipy import special, stats
 import wellspec_core as core
 from wellspec_core._calibrated.counts import noise, rate_model
 from wellspec_core._calibrated.counts.score_tests import CountModels, ModelTests
+from wellspec_core.unstable import EdgeSetting, edge_score
 
 CELLS = 6000
 #: Ruling a direction out on every scale takes this many where a gene has under ten counts.
@@ -128,7 +129,10 @@ def test_a_grandparent_is_explained_by_the_parent_despite_its_counting_noise():
     )
     result = core.assess(counts[:, :2], counts[:, 2], search=True, **options)
     assert result.reasons == ["the other predictors explain it", ""]
-    assert result.support[1] > 2 * result.support[0]
+    # At a ratio of 1 the third gene is only just the closer one.
+    settings = EdgeSetting(1, 1, 0, 0, None), EdgeSetting(1, 0, 0, 0, None)
+    of_grandparent, of_parent = map(edge_score, result.support, result.direction, settings)
+    assert of_parent > 2 * of_grandparent
 
 
 def test_counts_that_show_nothing_are_not_fitted():

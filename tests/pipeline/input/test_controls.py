@@ -112,13 +112,18 @@ def test_labels_that_match_no_gene_are_warned_of():
     assert "No label in 'gene' matches a measured gene" in warning
 
 
-def test_many_guides_a_cell_are_said_to_be_unsupported():
-    lists = [f"MYC_chr1.{cell}_top_two_chr2.{cell}_top_two" for cell in range(CELLS)]
-    labels = np.where(np.arange(CELLS) < 30, "control", lists)
-    counted = read(cells(perturbation=labels, guide_count=np.where(labels == "control", 0, 8)))
-    assert "not supported" in counted.warnings[0]
-    assert "8 guides" in counted.warnings[0]
-    assert (counted.roles[30:] == MULTIPLE).all()
-    assert "not supported" in read(cells(perturbation=labels)).warnings[0]
-    with pytest.raises(InputError, match="many guides a cell are not supported"):
-        read(cells(perturbation=guides("{gene}_1|TP53_1|NT_1", "NT_1|TP53_2")))
+def test_lists_of_guides_that_cannot_be_taken_apart_are_read_once_the_advice_is_followed(tmp_path):
+    sites = [f"chr1.{site}_top_two" for site in range(60)]
+    generator = np.random.default_rng(0)
+    lists = ["_".join(["MYC_TSS", *generator.choice(sites, 4, replace=False)]) for _ in range(CELLS)]
+    adata = cells(perturbation=np.where(np.arange(CELLS) < 30, "control", lists))
+    unread = read(adata)
+    assert "--guide-targets" in unread.warnings[0]
+    assert (unread.roles[30:] == MULTIPLE).all()
+    with pytest.raises(InputError, match="--guide-targets"):
+        read(cells(perturbation=lists))
+
+    (tmp_path / "guides.csv").write_text("MYC_TSS,MYC\n" + "".join(f"{site},{site}\n" for site in sites))
+    experiment = read(adata, guide_targets=tmp_path / "guides.csv")
+    assert experiment.against_rest
+    assert len(experiment.readings[0].meanings[lists[40]].parts) == 5

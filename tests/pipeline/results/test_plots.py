@@ -109,7 +109,9 @@ def test_the_heat_map_brings_planted_blocks_together():
 
 def test_the_network_runs_left_to_right_even_with_a_cycle():
     edges = pd.DataFrame([list(pair) for pair in ("AB", "BC", "BD", "XY", "CA")], columns=["predictor", "target"])
-    edges = edges.assign(verdict="inconclusive", knockdown_verdict="confirmed", reason_code="", observed_log2fc_se=1)
+    edges = edges.assign(
+        verdict="inconclusive", knockdown_verdict="confirmed", reason_code="", observed_log2fc_se=1, reverse_p=1
+    )
     places = confirmed_layout(edges.assign(observed_log2fc=[5, 4, 3, 2, 1])).places
     assert len(set(places.values())) == 6
     assert places["A"][0] < places["B"][0] < places["C"][0] == places["D"][0]

@@ -57,7 +57,9 @@ def test_the_programs_are_the_simulated_ones_and_stress_moves_its_own(adata, fol
     stressing = set(adata.var_names[adata.var["knockdown_stresses"]])
     assert stressing
     assert stressing <= {mover["perturbation"] for mover in followed["stress"]["moved_by"]}
-    assert followed["stress"]["perturbations_moving"] <= len(stressing) + 1
+    # A knockdown also shifts the score if its gene regulates one of the program's.
+    moves_others = adata.var_names[adata.varp["true_moves"].getnnz(axis=1) > 1]
+    assert len({mover["perturbation"] for mover in followed["stress"]["moved_by"]} - set(moves_others)) <= 1
     assert list(result.programs.obs_names) == list(adata.obs_names)
     np.testing.assert_allclose(result.programs.X[result.programs.obs["is_control"]].std(axis=0), 1, rtol=1e-3)
 

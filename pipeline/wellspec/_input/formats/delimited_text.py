@@ -23,7 +23,7 @@ _UTF_8_AS_CP1252 = re.compile("[\u00c2\u00c3][\u00a0-\u00bf]")
 #: Blanks, no-break and zero-width spaces, a stray byte-order mark, and DOS's end of file.
 _PADDING = " \t\u00a0\u200b\ufeff\x1a"
 #: Excel's line that names the separator, or a comment.
-_PREAMBLE = re.compile("sep=|# ")
+_PREAMBLE = re.compile("sep=|#+ |##")
 #: The whole file is decoded to check its encoding, but only this much is held.
 _BLOCK_CHARACTERS = 2**22
 #: Enough rows for the data to outnumber any titles above them.
@@ -134,7 +134,7 @@ def _try_separator(path: Path, encoding: str, separator: str) -> _Split | None:
     except csv.Error:  # With the wrong separator, a wide row is one overlong field.
         return None
     # In a short table, comments would outvote the rows.
-    rows = [row for row in rows if row.fields[0] != "#" and not row.fields[0].startswith("# ")]
+    rows = [row for row in rows if row.fields[0] != "#" and not row.fields[0].startswith(("# ", "##"))]
     rows_by_width = Counter(len(row.fields) for row in rows if len(row.fields) > 1)
     if not rows_by_width:
         return None

@@ -7,6 +7,8 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import pandas as pd
+
 from wellspec._config.settings import Settings
 from wellspec._input.formats.anndata_files import from_memory, read_anndata
 from wellspec._input.formats.cellranger import h5_matrix_group
@@ -14,10 +16,10 @@ from wellspec._input.formats.expression_table import read_table
 from wellspec._input.formats.features import unmarked_feature_warnings
 from wellspec._input.formats.folders.combine import read_samples
 from wellspec._input.formats.folders.search import find_matrices, single_h5
-from wellspec._input.formats.guide_calls import join_calls, possible_barcodes, read_calls
+from wellspec._input.formats.guide_calls import calls_from_counts, join_calls, possible_barcodes, read_calls
 from wellspec._input.formats.loom import is_loom, read_loom
 from wellspec._input.formats.npz import read_npz
-from wellspec._input.source import Source
+from wellspec._input.source import Selectable, Source
 from wellspec._storage.hdf5 import is_hdf5
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import exists, is_folder, names_in, retried
@@ -53,7 +55,7 @@ def _open_folder(path: Path, settings: Settings) -> Source:
         raise InputError(f"{path} is a run's folder, not an input; use `wellspec status` or `wellspec report` on it.")
     entries = names_in(path)
     raise InputError(
-        f"{path} is neither AnnData Zarr nor the output of Cell Ranger, STARsolo or Parse: "
+        f"{path} is neither AnnData Zarr nor the output of Cell Ranger, STARsolo, Parse or kb-python: "
         f"it holds {listing(entries, 6)}."
     )
 
@@ -93,13 +95,26 @@ def _open_path(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     return _open_file(path, settings, barcodes)
 
 
+def _open_calls(path: Path, settings: Settings) -> pd.DataFrame:
+    """A table, or a matrix of guide counts in any format that an input can have."""
+    if not exists(path):
+        raise InputError(f"--labels {path} does not exist or is not a file.")
+    if not is_folder(path) and not is_hdf5(path):
+        return read_calls(path, settings)
+    guides = _open_path(path, Settings(encoding=settings.encoding, observational=True), barcodes=())
+    counts = guides.layers.get("X")
+    if not isinstance(counts, Selectable) or not guides.obs.index.is_unique:
+        raise InputError(f"--labels {path} is not one matrix of cells by guides; pass one, or a table of calls.")
+    return calls_from_counts(counts.as_sparse(), guides.obs.index, guides.var.index)
+
+
 def open_input(data: object, settings: Settings) -> tuple[Source, list[str]]:
     """The input with any `--labels` joined, and the columns of its cells' annotations that may hold labels."""
     calls = None
     barcodes: set[str] = set()
     if settings.labels:
         with reading(settings.labels):
-            calls = read_calls(Path(settings.labels).expanduser(), settings.encoding)
+            calls = _open_calls(Path(settings.labels).expanduser(), settings)
         barcodes = possible_barcodes(calls)
 
     if isinstance(data, str | Path):
@@ -111,6 +126,8 @@ def open_input(data: object, settings: Settings) -> tuple[Source, list[str]]:
     source.warnings += unmarked_feature_warnings(source.var)
 
     if calls is None:
-        return source, list(source.obs.columns)
+        return source, [
+            column for column in source.obs if column not in source.renamed_columns or settings.guide_targets
+        ]
     label_columns = join_calls(source, calls, settings)
     return source, label_columns

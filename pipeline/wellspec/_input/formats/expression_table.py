@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from wellspec._config.settings import Settings
-from wellspec._input.column_names import column_keys
+from wellspec._input.column_names import column_key, column_keys
 from wellspec._input.formats.delimited_text import Row, TextTable, open_table
 from wellspec._input.formats.table_annotations import (
     doubtful_gene_warnings,
@@ -30,6 +30,10 @@ from wellspec_core.unstable import Array
 
 #: An annotation such as 0,25, in the parts before and after its comma.
 _NUMBER_WITH_DECIMAL_COMMA = r"^(-?\d+),(\d+([eE][-+]?\d+)?)$"
+# BD Rhapsody numbers its cells, and names its features as in CD71|TFRC|AHS0197|pAbO and MYC|NM_002467.4|Reference_end.
+_BD_CELL_COLUMN = "cell_index"
+_BD_ANTIBODY = "pAbO"
+_BD_TRANSCRIPT = r"\|(N[MR]_|X[MR]_|ENS)[^|]*\|[^|]*$"
 
 
 @dataclass
@@ -84,6 +88,8 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
 
     if settings.genes_in:
         orientation = Orientation(settings.genes_in, "as given")
+    elif columns.row_names is not None and column_key(table.header[columns.row_names]) == _BD_CELL_COLUMN:
+        orientation = Orientation("columns", "the rows are BD Rhapsody's cells")
     elif columns.row_names is None:
         orientation = Orientation("columns", "rows have no names")
     else:
@@ -92,8 +98,9 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     # Only now is it known which side has the genes, and so where numbers could pass for one.
     gene_side = outline.column_annotations if orientation.genes_in == "columns" else outline.row_annotations
     not_genes = numeric_annotations(list(gene_side.index))
-    if not_genes:
-        annotations |= column_keys(not_genes)
+    antibodies = [name for name in gene_side.index if name.endswith(_BD_ANTIBODY)]
+    if not_genes or antibodies:
+        annotations |= column_keys([*not_genes, *antibodies])
         columns = classify_columns(table, annotations)
         outline = outline_table(table, columns, annotations)
 
@@ -105,6 +112,8 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
         obs, var = outline.column_annotations, outline.row_annotations
         if columns.row_names is not None:
             obs = with_header_as_annotation(obs, corner=table.header[columns.row_names])
+    obs = obs.drop(columns=antibodies, errors="ignore")
+    var.index = var.index.str.replace(_BD_TRANSCRIPT, "", regex=True)
     if decimal_mark == ",":
         obs = obs.replace(_NUMBER_WITH_DECIMAL_COMMA, r"\1.\2", regex=True)
 
@@ -116,5 +125,7 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     ]
     if not_genes:
         decisions.append(Decision("not genes", listing(not_genes), "numbers, but named as annotations"))
+    if antibodies:
+        decisions.append(Decision("not genes", listing(antibodies, 3), "antibodies"))
     warnings = doubtful_gene_warnings(list(var.index))
     return Source("text table", obs, var, {"X": values}, [path], decisions, warnings=warnings)

@@ -40,7 +40,7 @@ _TYPE_COLUMN_NAME = re.compile(r"(feature_?types?|type|modality|assay)(_\d+)?")
 #: Names that guides and antibodies have, and genes do not.
 _NOT_A_GENE_NAME = re.compile(
     r"""
-      totalseq | non.?target
+      totalseq | pabo$ | non.?target
     | ^(adt|hto|s?grna)[-_] | [-_](adt|hto)$ | [-_]s?grna[-_]?\d*$
     | ^ntc[-_]\d
     | (?-i: ^sg[A-Z]{2})                    # sgGATA1, but not SGK1

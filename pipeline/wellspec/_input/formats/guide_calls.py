@@ -3,26 +3,56 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from wellspec._config.settings import Settings
 from wellspec._input.column_names import BATCH_COLUMNS, LABEL_COLUMNS, column_key, column_keys
 from wellspec._input.formats.delimited_text import read_frame
+from wellspec._input.formats.guide_counts import GUIDE_CALL_COLUMN, call_guides, guide_call_decision
 from wellspec._input.source import Decision, Source
-from wellspec._storage.retry import is_file
 from wellspec.errors import InputError, listing
 
 #: A field of numbers only, such as Cell Ranger's UMIs per guide: 31|7.
 _NUMBERS_ONLY = r"[-+\d.,|eE]*"
 #: Tools differ on whether they keep this suffix of Cell Ranger's barcodes.
 _BARCODE_SUFFIX = "-1"
+_BARCODE = r"(?<![ACGT])[ACGT]{12,16}(?![ACGT])"  # shorter than a protospacer
+_LEAST_GUIDES = 3
+#: Marks a table whose calls were made from counts.
+_COUNTED_GUIDES = "counted guides"
 
 
-def read_calls(path: Path, encoding: str | None) -> pd.DataFrame:
-    """A table of calls, as text."""
-    if not is_file(path):
-        raise InputError(f"--labels {path} does not exist or is not a file.")
-    return read_frame(path, encoding)
+def calls_from_counts(counts: sparse.csr_matrix, cells: pd.Index, guides: pd.Index) -> pd.DataFrame:
+    """A table of calls, from a matrix of cells by guides."""
+    calls = call_guides(counts, [str(guide) for guide in guides])
+    table = pd.DataFrame({"barcode": [str(cell) for cell in cells], GUIDE_CALL_COLUMN: calls}, dtype=object)
+    table.attrs[_COUNTED_GUIDES] = len(guides)
+    return table
+
+
+def _as_counts(table: pd.DataFrame, settings: Settings) -> pd.DataFrame | None:
+    """The numbers of a table that has names in its first column and nothing else but counts."""
+    numbers = table.set_index(table.columns[0])
+    has_labels = column_keys(numbers.columns) & {*LABEL_COLUMNS, column_key(settings.perturbation_key)}
+    if len(numbers.columns) < _LEAST_GUIDES or has_labels:
+        return None
+    try:
+        counts = numbers.replace("", "0").astype(np.float32)
+    except ValueError:
+        return None
+    has_cells_in_rows = len(counts) >= len(counts.columns) or counts.index.str.contains(_BARCODE).all()
+    return counts if has_cells_in_rows else counts.T
+
+
+def read_calls(path: Path, settings: Settings) -> pd.DataFrame:
+    """A table of calls, as text. From a table of guide counts, the calls are made here."""
+    table = read_frame(path, settings.encoding)
+    counts = _as_counts(table, settings)
+    if counts is None:
+        return table
+    return calls_from_counts(sparse.csr_matrix(counts.to_numpy()), counts.index, counts.columns)
 
 
 def possible_barcodes(calls: pd.DataFrame) -> set[str]:
@@ -85,6 +115,7 @@ def join_calls(source: Source, calls: pd.DataFrame, settings: Settings) -> list[
 
     nuisance_keys = {*BATCH_COLUMNS, *column_keys([settings.batch_key, settings.depth_key, *settings.covariates])}
     label_keys = {*LABEL_COLUMNS, column_key(settings.perturbation_key)}
+    label_keys |= column_keys((settings.perturbation_key or "").split(","))
     label_columns = []
     # Other numeric columns stay out: there, a column called UMI_count counts the guide's UMIs, not the cell's.
     for column in calls.columns.drop(match.column):
@@ -98,4 +129,6 @@ def join_calls(source: Source, calls: pd.DataFrame, settings: Settings) -> list[
     unmatched_barcodes = match.of_calls.nunique() - match.matched_cells
     evidence = f"{match.matched_cells:,} of {len(cells):,} cells have a row; {unmatched_barcodes:,} barcodes match none"
     source.decisions.append(Decision("guides", f"joined from {file_name} by {match.column!r}", evidence, "--labels"))
+    if _COUNTED_GUIDES in calls.attrs:
+        source.decisions.append(guide_call_decision(calls.attrs[_COUNTED_GUIDES]))
     return label_columns

@@ -9,12 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from wellspec._config.settings import Settings
-from wellspec._input.column_names import column_key, has_repeating_values
+from wellspec._input.column_names import TARGET_NAME_COLUMNS, column_key, has_repeating_values
 from wellspec._input.labels.patterns import CONTROL_NAME, CONTROL_PHRASE
 from wellspec._input.source import Decision, Selectable, Source
 
 #: Cell Ranger's name for the column of calls.
 GUIDE_CALL_COLUMN = "feature_call"
+#: Where the guides' own names go, if that column holds their targets.
+_GUIDE_NAME_COLUMN = "guide_call"
 # Ambient guide RNA leaves a few UMIs in most droplets, and more where the cell's true guide has many.
 _LEAST_UMIS = 3
 _LEAST_SHARE_OF_TOP_GUIDE = 0.2
@@ -22,16 +24,6 @@ _LEAST_SHARE_OF_TOP_GUIDE = 0.2
 _ASSIGNMENT_LAYERS = ("guide_assignment", "guide_assignments", "assigned_guides", "assignment", "assignments")
 #: An assignment is 0 or 1, or a probability.
 _LEAST_ASSIGNMENT = 0.5
-#: The columns in which pipelines name a guide's target, in order of preference.
-TARGET_NAME_COLUMNS = (
-    "intended_target_name",
-    "target_gene_name",
-    "target_gene",
-    "gene_target",
-    "target_name",
-    "target",
-    "target_gene_id",
-)
 _NO_TARGET = ("", "nan", "na", "none")
 _NON_TARGETING = re.compile("non.?targeting", re.IGNORECASE)
 #: A column is judged on its commonest values, for speed.
@@ -135,6 +127,23 @@ def target_decisions(guides: pd.DataFrame) -> list[Decision]:
     return [Decision("targets", choice, f"such as {name!r} by {target!r}", "--labels")]
 
 
+def name_by_targets(source: Source, guides: pd.DataFrame) -> None:
+    """Where the pipeline names the guides' targets, those become the calls, and the guides get their own column."""
+    decisions = target_decisions(guides)
+    if not decisions:
+        return
+    label_of_guide = dict(zip(map(str, guides.index), guide_labels(guides), strict=True))
+    calls = source.obs[GUIDE_CALL_COLUMN]
+    renamed = {}
+    for call in calls.dropna().unique():
+        renamed[call] = "|".join(label_of_guide.get(guide, guide) for guide in call.split("|"))
+    source.obs[_GUIDE_NAME_COLUMN] = calls
+    source.obs[GUIDE_CALL_COLUMN] = calls.map(renamed)
+    source.columns_of_targets.add(GUIDE_CALL_COLUMN)
+    source.renamed_columns.add(_GUIDE_NAME_COLUMN)
+    source.decisions += decisions
+
+
 def _guide_umis(layers: Mapping[str, Selectable]) -> sparse.csr_matrix | None:
     """The first layer that holds counts."""
     for values in layers.values():
@@ -155,7 +164,7 @@ def add_guide_calls(
     layers = {name: values for name, values in layers.items() if values.shape[1] == len(guides)}
     if not layers or guides.index.empty or not needs_calls(source, guides, settings):
         return
-    labels = guide_labels(guides)
+    labels = [str(name) for name in guides.index]
     assignments = [name for name in layers if column_key(name) in _ASSIGNMENT_LAYERS]
     if assignments:
         calls = _join_labels(layers[assignments[0]].as_sparse() >= _LEAST_ASSIGNMENT, labels)
@@ -171,9 +180,9 @@ def add_guide_calls(
             )
         calls = call_guides(umis, labels)
         source.decisions.append(guide_call_decision(len(guides)))
-    source.decisions += target_decisions(guides)
 
     if cells is None:
         source.obs[GUIDE_CALL_COLUMN] = calls
     else:
         source.obs[GUIDE_CALL_COLUMN] = pd.Series(calls, cells).reindex(source.obs.index)
+    name_by_targets(source, guides)

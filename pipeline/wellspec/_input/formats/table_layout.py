@@ -28,6 +28,7 @@ _ROW_NAME_HEADERS = {
     "cell",
     "cells",
     "cell_id",
+    "cell_index",
     "barcode",
     "cell_barcode",
     "id",

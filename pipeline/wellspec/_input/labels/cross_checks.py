@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.column_names import GUIDE_COLUMNS, GUIDE_COUNT_COLUMNS, LABEL_COLUMNS, column_key
+from wellspec._input.column_names import GUIDE_COLUMNS, LABEL_COLUMNS, column_key
+from wellspec._input.labels.many_guides import guide_counts, has_unreadable_lists
 from wellspec._input.labels.meanings import MULTIPLE, NO_CALL, UNMEASURED, UNNAMED_CONTROL, is_control_name
 from wellspec._input.labels.readings import Reading, by_frequency
 from wellspec.errors import InputError, listing
@@ -16,16 +17,10 @@ from wellspec_core.unstable import LEAST_ROWS, Array
 _TOLERATED_DISAGREEMENT = 0.01
 #: A column shows who has no guide only if it has one for nearly every perturbed cell.
 _LEAST_FILLED_SHARE = 0.95
-#: A vector may carry two guides for one target, so a design is of many guides from three a cell.
-_MANY_GUIDES = 3
-#: Screens of pairs have singles for about half their cells, and are supported through those.
-_MOST_MULTIPLE_SHARE = 0.75
-#: Where this share of the perturbed cells have a label of their own, the labels list combinations of guides.
-_MOST_UNIQUE_SHARE = 0.8
-_LEAST_CELLS_TO_JUDGE_LABELS = 100
 
-WHY_NOT_MANY_GUIDES = (
-    "wellspec needs cells that have only non-targeting guides, and compares them with cells that have one target"
+UNREADABLE_LISTS = (
+    "Nearly every perturbed cell has a label of its own, which seems to list many guides but cannot be taken apart; "
+    "join a cell's guides by '|', or give their names with --guide-targets."
 )
 
 
@@ -86,12 +81,6 @@ def _disagreement(chosen: Reading, other: Reading, settings: Settings) -> str | 
     raise InputError(f"{sentence}; name the column of guides or their targets with --perturbation-key.")
 
 
-def _guide_counts(obs: pd.DataFrame) -> list[pd.Series]:
-    """The columns that say how many guides each cell has."""
-    named = [values for name, values in obs.items() if column_key(name) in GUIDE_COUNT_COLUMNS]
-    return [pd.to_numeric(values.astype(object), errors="coerce").astype(float) for values in named]
-
-
 def _lacking_guides(chosen: Reading, others: list[Reading], obs: pd.DataFrame) -> dict[str, Array]:
     """For each column that can tell, the controls in which it has no guide."""
     lacks_guide = {}
@@ -99,7 +88,7 @@ def _lacking_guides(chosen: Reading, others: list[Reading], obs: pd.DataFrame) -
         # A column of targets may be empty in all the controls, since they have no target.
         if other.has_controls or column_key(other.column) in GUIDE_COLUMNS:
             lacks_guide[other.column] = other.roles == NO_CALL
-    for counts in _guide_counts(obs):
+    for counts in guide_counts(obs):
         lacks_guide[str(counts.name)] = (counts == 0).to_numpy()
 
     is_perturbed = chosen.has_one_target
@@ -130,42 +119,17 @@ def _without_guideless_controls(
     return Checked(chosen.with_role(NO_CALL, guideless), [warning])
 
 
-def many_guides_evidence(chosen: Reading, obs: pd.DataFrame) -> str | None:
-    """What shows that a typical cell has many guides, if anything does."""
-    for counts in _guide_counts(obs):
-        with_guides = counts[counts > 0]
-        if len(with_guides) and with_guides.median() >= _MANY_GUIDES:
-            return f"a typical cell has {with_guides.median():g} guides in {counts.name!r}"
-
-    is_multiple = chosen.roles == MULTIPLE
-    perturbed_labels = chosen.labels[is_multiple | chosen.has_one_target]
-    if len(perturbed_labels) < _LEAST_CELLS_TO_JUDGE_LABELS:
-        return None
-    if is_multiple.sum() > _MOST_MULTIPLE_SHARE * len(perturbed_labels):
-        return f"{is_multiple.sum():,} of the {len(perturbed_labels):,} perturbed cells have several targets"
-    if len(set(perturbed_labels)) > _MOST_UNIQUE_SHARE * len(perturbed_labels):
-        return f"nearly every perturbed cell has a label of its own in {chosen.column!r}"
-    return None
-
-
-def _with_design_checked(chosen: Reading, obs: pd.DataFrame) -> Checked:
-    if evidence := many_guides_evidence(chosen, obs):
-        warning = (
-            f"Screens with many guides a cell are not supported, and this seems to be one: {evidence}. "
-            f"{WHY_NOT_MANY_GUIDES}; the {chosen.is_control.sum():,} controls here may be cells whose guides were "
-            "missed."
-        )
-        # Such a label is a list of guides that could not be taken apart, and not one target's name.
-        for counts in _guide_counts(obs):
-            chosen = chosen.with_role(MULTIPLE, (chosen.roles == UNMEASURED) & (counts >= _MANY_GUIDES).to_numpy())
-        return Checked(chosen, [warning])
+def _with_design_checked(chosen: Reading) -> Checked:
+    if has_unreadable_lists(chosen):
+        warning = f"{UNREADABLE_LISTS} The {chosen.is_control.sum():,} controls may be cells whose guides were missed."
+        return Checked(chosen.with_role(MULTIPLE, chosen.roles == UNMEASURED), [warning])
 
     unmatched = chosen.labels[chosen.roles == UNMEASURED]
     if len(unmatched) and not chosen.knockdown_cells:
         warning = (
             f"No label in {chosen.column!r} matches a measured gene (it holds {listing(by_frequency(unmatched), 3)}), "
-            "so no edge can be checked by a knockdown; if the targets are measured, name them as the genes are named, "
-            "or choose another --perturbation-key."
+            "so no edge can be checked by a knockdown; if the targets are measured, give each label its gene's name "
+            "with --guide-targets."
         )
         return Checked(chosen, [warning])
     return Checked(chosen, [])
@@ -175,6 +139,6 @@ def cross_check(chosen: Reading, others: list[Reading], obs: pd.DataFrame, setti
     """`others` are the readings of the other columns that hold guides."""
     disagreements = [_disagreement(chosen, other, settings) for other in others]
     with_guides = _without_guideless_controls(chosen, others, obs, settings)
-    designed = _with_design_checked(with_guides.reading, obs)
+    designed = _with_design_checked(with_guides.reading)
     warnings = [*filter(None, disagreements), *designed.warnings, *with_guides.warnings]
     return Checked(designed.reading, warnings)

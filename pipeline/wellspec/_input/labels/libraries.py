@@ -1,5 +1,7 @@
 """Find the gene within a guide's name, among the words that a library puts around it."""
 
+import re
+from collections import defaultdict
 from typing import NamedTuple
 
 from wellspec._input.gene_names import GeneLookup
@@ -41,21 +43,81 @@ def _could_name_library(word: str, known_symbol: str) -> bool:
     return not patterns.ELEMENT_WORD.fullmatch(word) and not _could_be_symbol(word, known_symbol)
 
 
-def embedded_gene(name: str, genes: GeneLookup) -> EmbeddedGene | None:
-    """The one measured gene in the name. None if an unknown word after it may qualify it, as in GATA1_mutant."""
+def find_gene(name: str, genes: GeneLookup) -> tuple[int, int] | None:
+    """Where the longest name of a measured gene stands among the words, whatever surrounds it."""
     words = list(patterns.WORD.finditer(name))
     for length in range(_MOST_WORDS_IN_SYMBOL, 0, -1):
-        for first in range(len(words) - length + 1):
-            start = words[first].start()
-            symbol = patterns.GUIDE_BEGINNING.sub("", name[start : words[first + length - 1].end()])
-            if symbol.isdigit() or not genes.matches(symbol, exactly=True):
-                continue
-            is_prefixed = all(_could_name_library(word.group(), symbol) for word in words[:first])
-            is_unqualified = all(_describes_guide(word.group()) for word in words[first + length :])
-            if is_prefixed and is_unqualified:
-                return EmbeddedGene(name[:start], symbol)
-            return None
+        for first, last in zip(words, words[length - 1 :], strict=False):
+            symbol = patterns.GUIDE_BEGINNING.sub("", name[first.start() : last.end()])
+            if not symbol.isdigit() and genes.matches(symbol, exactly=True):
+                return first.start(), last.end()
     return None
+
+
+def embedded_gene(name: str, genes: GeneLookup) -> EmbeddedGene | None:
+    """The one measured gene in the name. None if an unknown word after it may qualify it, as in GATA1_mutant."""
+    place = find_gene(name, genes)
+    if place is None:
+        return None
+    start, stop = place
+    symbol = patterns.GUIDE_BEGINNING.sub("", name[start:stop])
+    is_prefixed = all(_could_name_library(word, symbol) for word in patterns.WORD.findall(name[:start]))
+    is_unqualified = all(map(_describes_guide, patterns.WORD.findall(name[stop:])))
+    return EmbeddedGene(name[:start], symbol) if is_prefixed and is_unqualified else None
+
+
+def _find_control(name: str) -> tuple[int, int] | None:
+    if phrase := patterns.CONTROL_PHRASE.search(name):
+        return phrase.span()
+    words = patterns.WORD.finditer(name)
+    return next((word.span() for word in words if patterns.CONTROL_NAME.fullmatch(word[0].lower())), None)
+
+
+def library_words(guides: list[str], genes: GeneLookup, *, are_guides: bool) -> frozenset[str]:
+    """The words that stand beside several genes or controls, and so say nothing of the target. Numbers do not count.
+
+    A word that could be a second target, or a treatment in a column of targets, must stand in all of its genes' labels.
+    What these words reveal is only a guess, until the genes are seen to move.
+    """
+    spellings: dict[str, set[str]] = defaultdict(set)
+    beside: dict[str, set[str]] = defaultdict(set)  # the genes, and "" for a control
+    always_beside: dict[str, set[str]] = {}  # each gene's words that are in all its guides
+    for guide in guides:
+        of_gene = find_gene(guide, genes)
+        start, stop = of_gene or _find_control(guide) or (0, len(guide))
+        target = guide[start:stop] if of_gene else ""
+        kinds = set()
+        for word in patterns.WORD.findall(f"{guide[:start]} {guide[stop:]}"):
+            is_numbering = word.isdigit() or len(word) == 1
+            if not (is_numbering or genes.matches(word, exactly=True) or _find_control(word)):
+                kind = re.sub(r"\d+", "0", word)
+                kinds.add(kind)
+                spellings[kind].add(word)
+                beside[kind].add(target)
+        if of_gene:
+            always_beside[target] = always_beside.get(target, kinds) & kinds
+
+    words: set[str] = set()
+    for kind, targets in beside.items():
+        measured = sorted(targets - {""})
+        if len(targets) < 2 or any(map(patterns.ELEMENT_WORD.fullmatch, spellings[kind])):
+            continue
+        is_in_all = all(kind in always_beside[gene] for gene in measured)
+        if any(_could_be_symbol(word, measured[0]) and not _describes_guide(word) for word in spellings[kind]):
+            is_safe = is_in_all and len(measured) > 1 and ("" in targets or len(measured) == len(always_beside))
+        else:
+            is_safe = is_in_all or are_guides
+        if is_safe:
+            words |= spellings[kind]
+    return frozenset(words)
+
+
+def without_words(name: str, words: frozenset[str]) -> str:
+    """Each goes with the separator before it. So does a number that is then left at the start."""
+    if not words:
+        return name
+    kept = re.sub(rf"[-_.&/:#\s]*({patterns.WORD.pattern})", lambda found: "" if found[1] in words else found[0], name)
+    return re.sub(r"^([-_.&/:#\s]|\d+[-_.])+", "", kept) or name
 
 
 def _shared_first_words(guides: list[str]) -> list[str]:

@@ -18,6 +18,7 @@ NO_CALL_WORDS = {
     "no_call",
     "no_guide",
     "excluded",
+    "undetermined",
 }
 #: Labels of a cell that has several guides, which do not say which.
 MULTIPLE_WORDS = {"multiple", "multi", "multiplet", "doublet", "ambiguous", "multiple_guides"}
@@ -74,7 +75,7 @@ GUIDE_ENDING = re.compile(
           | (?-i: sgRNA | gRNA | (?<=[A-Z\d]) sg)           # GATA1sg1, where only the case shows the join
         ) [-_]? \d+
       | [-_. :] g\d+                                        # GATA1_g1
-      | [-_. ] (   kd|ko|tss\d*|crispri|sgrna|grna|only     # GATA1_KD
+      | [-_. ] (   kd|ko|np|tss\d*|crispri|sgrna|grna|only  # GATA1_KD, and Mixscape's GATA1 NP
                  | p1p2|p1|p2                               # the promoter
                  | ens[a-z]*[gt][\d.,enst]+                 # the Ensembl ids of the gene or its transcripts
                )
@@ -100,11 +101,23 @@ BARE_ENDING = re.compile(
 #: What may come before the target: sgGATA1, or a serial number as in 3412_GATA1.
 GUIDE_BEGINNING = re.compile(r"^((sgRNA|gRNA|guide|sg)[-_]?|\d+_)")
 
-#: Between the guides called in one cell. A comma before ENST lists the transcripts of one guide.
-GUIDE_SEPARATOR = re.compile(r"\s*(?:[|;]|__)\s*|\s*,(?!ENST)\s*")
+#: An ending that only a guide's name has, and no target's.
+GUIDE_NUMBER = re.compile(r"([-_. :]g|[-_. :A-Z\d](sgRNA|sgrna|gRNA|grna|guide|sg)[-_]?)\d+$")
+
+#: A drug screen's control, alone or with its dose: DMSO, vehicle_0.1%, [('DMSO_TF', 0.0, 'uM')].
+VEHICLE = re.compile(
+    r"\W*(dmso(_tf)?|vehicle|veh|untreated|mock)([\W_]+(control|ctrl|only|rep|[munµ]m|h|hr)|[\W\d_]|[munµ]m\b)*",
+    re.IGNORECASE,
+)
+
+#: Between the guides called in one cell.
+GUIDE_SEPARATOR = re.compile(r"\s*(?:[|;]|__)\s*")
+
+#: The same in some files, but in others a part of a name. Before ENST it lists the transcripts of one guide.
+COMMA = re.compile(r"\s*,(?!ENST)\s*")
 
 #: Between the guides of one construct, as in GATA1+ctrl. A plus beside an underscore is a strand.
-CONSTRUCT_SEPARATOR = re.compile(r"\s*(?:(?<!_)\+|\+(?!_))\s*")
+CONSTRUCT_SEPARATOR = re.compile(r"(?<=[^_\s])\s*\+\s*(?=[^_\s])|(?<=_)\+(?=[^_])|(?<=[^_])\+(?=_\D)")
 
 #: How a gene's symbol starts, in human (GATA1) and mouse (Gata1).
 SYMBOL_START = re.compile(r"[A-Z][A-Za-z\d]")

@@ -1,25 +1,28 @@
 """One column of the cells' annotations, read as perturbation labels."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.column_names import DEMULTIPLEXER_COLUMNS, column_key
+from wellspec._input.column_names import DEMULTIPLEXER_COLUMNS, column_key, is_named_for_guides
 from wellspec._input.gene_names import GeneLookup
-from wellspec._input.labels.meanings import CONTROL, DROPPED, UNMEASURED, LabelReader
+from wellspec._input.labels.libraries import library_words
+from wellspec._input.labels.meanings import CONTROL, DROPPED, NO_CALL, UNMEASURED, LabelReader, Meaning, on_one_vector
 from wellspec_core.unstable import Array
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Each cell's text, role and target's name."""
+    """Each cell's text, role and target's name. `meanings` are those of the distinct texts."""
 
     column: str
     labels: Array
     roles: Array
     targets: Array
+    meanings: dict[str, Meaning] = field(default_factory=dict)
 
     @property
     def is_control(self) -> Array:
@@ -66,7 +69,7 @@ class Reading:
         labels[in_subset] = self.labels
         targets[in_subset] = self.targets
         roles[in_subset] = self.roles
-        return Reading(self.column, labels, roles, targets)
+        return Reading(self.column, labels, roles, targets, self.meanings)
 
 
 def as_text(label: object) -> str:
@@ -81,13 +84,60 @@ def by_frequency(values: Array) -> list[str]:
     return list(pd.Series(values).value_counts().index)
 
 
-def read_column(obs: pd.DataFrame, column: str, genes: GeneLookup, settings: Settings) -> Reading:
-    """Each distinct label is read once."""
-    codes, distinct = pd.factorize(obs[column])
-    labels = [as_text(label) for label in distinct]
-    labels.append("")  # A missing label has the code -1, which picks this one.
-    reader = LabelReader(labels, genes, settings.control, demultiplexed=column_key(column) in DEMULTIPLEXER_COLUMNS)
-    meanings = [reader.meaning(label) for label in labels]
+def _reading(column: str, codes: Array, labels: list[str], meanings: list[Meaning]) -> Reading:
     roles = np.array([meaning.role for meaning in meanings])
     targets = np.array([meaning.target for meaning in meanings], object)
-    return Reading(column, np.array(labels, object)[codes], roles[codes], targets[codes])
+    by_label = dict(zip(labels, meanings, strict=True))
+    return Reading(column, np.array(labels, object)[codes], roles[codes], targets[codes], by_label)
+
+
+@dataclass(frozen=True)
+class ColumnReader:
+    """Reads the columns of one input. `moves_own_genes` says whether the cells' values bear out some roles."""
+
+    obs: pd.DataFrame
+    genes: GeneLookup
+    settings: Settings
+    guide_targets: dict[str, str]
+    columns_of_targets: set[str]  # whatever their names say
+    moves_own_genes: Callable[[Array], bool]
+
+    def read(self, column: str) -> Reading:
+        """Each distinct label is read once."""
+        codes, distinct = pd.factorize(self.obs[column])
+        labels = [as_text(label) for label in distinct]
+        labels.append("")  # A missing label has the code -1, which picks this one.
+        are_guides = is_named_for_guides(column) and column not in self.columns_of_targets
+
+        def read_without(words: frozenset[str]) -> tuple[Reading, list[str]]:
+            reader = LabelReader(
+                labels,
+                self.genes,
+                self.settings.control,
+                demultiplexed=column_key(column) in DEMULTIPLEXER_COLUMNS,
+                are_guides=are_guides,
+                guide_targets=self.guide_targets,
+                library_words=words,
+            )
+            return _reading(column, codes, labels, [reader.meaning(label) for label in labels]), reader.guides
+
+        strict, guides = read_without(frozenset())
+        if self.guide_targets or not (words := library_words(guides, self.genes, are_guides=are_guides)):
+            return strict
+        loose, _ = read_without(words)
+        is_new = (loose.roles != strict.roles) & (loose.roles >= CONTROL)
+        if not is_new.any():
+            return strict
+        # If only controls were found, the genes that they share their words with must bear those out.
+        to_check = is_new if (is_new & loose.is_knockdown).any() else loose.is_knockdown
+        return loose if self.moves_own_genes(np.where(to_check | loose.is_control, loose.roles, NO_CALL)) else strict
+
+    def read_together(self, columns: Sequence[str]) -> Reading:
+        """Of a column for each of a cell's guides."""
+        readings = [self.read(column) for column in columns]
+        codes, combinations = pd.MultiIndex.from_arrays([reading.labels for reading in readings]).factorize()
+        labels, meanings = [], []
+        for texts in combinations:
+            labels.append("+".join(filter(None, texts)))
+            meanings.append(on_one_vector([each.meanings[text] for each, text in zip(readings, texts, strict=True)]))
+        return _reading(",".join(columns), codes, labels, meanings)

@@ -7,15 +7,14 @@ import pandas as pd
 from scipy import sparse
 
 from wellspec._config.settings import Settings
-from wellspec._input.column_names import column_key
+from wellspec._input.column_names import TARGET_NAME_COLUMNS, column_key
 from wellspec._input.formats.delimited_text import read_frame
 from wellspec._input.formats.folders.samples import SampleFiles, require_column
 from wellspec._input.formats.guide_counts import (
     GUIDE_CALL_COLUMN,
-    TARGET_NAME_COLUMNS,
     call_guides,
     guide_call_decision,
-    guide_labels,
+    name_by_targets,
     needs_calls,
     target_decisions,
 )
@@ -79,8 +78,7 @@ def _with_targets(guides: pd.DataFrame, samples: list[SampleFiles], encoding: st
 def _read_calls(path: Path, layout: _CallFile, guides: pd.DataFrame, encoding: str | None) -> pd.Series:
     """Each barcode's label. A cell has one row, or one for each of its guides."""
     table = read_frame(path, encoding)
-    labels = guide_labels(guides)
-    label_of_guide = dict(zip(guides.index, labels, strict=True)) | dict(zip(guides["gene_ids"], labels, strict=True))
+    label_of_guide = dict(zip(guides["gene_ids"], guides.index, strict=True))
     labels_of_cell: dict[str, list[str]] = {}
     barcodes = require_column(table, layout.barcode_column, path)
     calls = require_column(table, layout.guide_column, path)
@@ -132,6 +130,6 @@ def add_calls(source: Source, samples: list[SampleFiles], is_guide: Array, setti
     if uncalled and not guides.index.empty:
         counts = sparse.vstack([sample.values.only(is_guide).as_sparse() for sample in uncalled], "csr")
         is_uncalled = [not is_called for is_called in has_own_calls]
-        source.obs.loc[is_uncalled, GUIDE_CALL_COLUMN] = call_guides(counts, guide_labels(guides))
+        source.obs.loc[is_uncalled, GUIDE_CALL_COLUMN] = call_guides(counts, [str(name) for name in guides.index])
         source.decisions.append(guide_call_decision(len(guides)))
-    source.decisions += target_decisions(guides)
+    name_by_targets(source, guides)

@@ -136,12 +136,31 @@ def _read_parse(matrix: MatrixPath, encoding: str, decimal_mark: str | None) -> 
     return SampleFiles(matrix, "Parse folder", obs, var, values, [gene_file], cell_file)
 
 
+def _read_kb(matrix: MatrixPath, encoding: str) -> SampleFiles:
+    """Older versions of kb-python write the genes' ids and not their names."""
+    id_file = _require_file(matrix, (".genes.txt",))
+    name_file = _find_file(matrix, (".genes.names.txt",)) or id_file
+    ids = _read_columns(id_file, encoding)[0]
+    names = _read_columns(name_file, encoding)[0]
+    if len(names) != len(ids):
+        raise InputError(f"{name_file} has {len(names)} names for {len(ids)} genes; use the files of one run.")
+    var = pd.DataFrame({"gene_ids": ids, TYPE_COLUMN: EXPRESSION_TYPE})
+    var.index = pd.Index(names.to_numpy())
+
+    barcode_file = _require_file(matrix, (".barcodes.txt",))
+    obs = pd.DataFrame(index=_read_columns(barcode_file, encoding)[0].to_numpy())
+    values = open_matrix(matrix.path, len(obs), len(var), cells_in_rows=True)
+    return SampleFiles(matrix, "kb-python folder", obs, var, values, [id_file, name_file], barcode_file)
+
+
 def read_sample(matrix: MatrixPath, settings: Settings) -> SampleFiles:
     """The files beside a matrix say which tool wrote it."""
     if matrix.is_h5:
         features = read_h5(matrix.path)
         return SampleFiles(matrix, "Cell Ranger h5", features.obs, features.var, features.layers["X"], [], matrix.path)
     encoding = settings.encoding or "utf-8"  # Pipelines write no other, so none is guessed.
+    if "cells_x_" in matrix.path.name:
+        return _read_kb(matrix, encoding)
     if _find_file(matrix, _BARCODE_FILES) is None and _find_file(matrix, _PARSE_CELL_FILES) is not None:
         return _read_parse(matrix, encoding, settings.decimal)
     return _read_10x(matrix, encoding)

@@ -8,8 +8,8 @@ from wellspec._input.formats.cellranger import h5_matrix_group
 from wellspec._storage.hdf5 import is_hdf5
 from wellspec._storage.retry import exists, is_file, is_folder, names_in
 
-#: A matrix's file, with any prefix, such as GEO adds. The last two names are Parse's.
-_MATRIX_FILE = re.compile(r"(?P<prefix>.*?)(matrix|count_matrix|DGE)\.mtx(\.gz)?")
+#: A matrix's file, with any prefix, such as GEO adds. Two names are Parse's, and the last kb-python's.
+_MATRIX_FILE = re.compile(r"(?P<prefix>.*?)(matrix|count_matrix|DGE|cells_x_(genes|features)(\.total)?)\.mtx(\.gz)?")
 #: A folder with one of these names holds all the cells that its siblings hold. The first with a matrix is read.
 _COMPLETE_FOLDERS = (
     "per_sample_outs",  # cellranger multi
