@@ -1,6 +1,6 @@
 """The test of the perturbations: its false effects, its power, and its findings and time beside pysceptre's.
 
-python -m benchmarks.effects [level] [power] [sceptre]
+python -m benchmarks.effects [level] [power] [sceptre] [many-guides]
 """
 
 import sys
@@ -13,8 +13,9 @@ import pandas as pd
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
+import wellspec
 import wellspec_core as core
-from benchmarks.common import DATA, SEED, each, local_client, show
+from benchmarks.common import DATA, SEED, each, local_client, share, show
 from tests.null_screens import Design, effects_of, p_values
 from wellspec_core.unstable import GroupTests, ValueScale, memberships
 
@@ -119,10 +120,62 @@ def sceptre(_client):
     show(f"Papalexi, with {len(found[0] & found[1])} effects in common", rows)
 
 
-SECTIONS = {"level": level, "power": power, "sceptre": sceptre}
+def processor_seconds(client):
+    return sum(client.run(time.process_time).values()) + time.process_time()
+
+
+def many_guides(client):
+    """Our time is that of a whole screen of one target, so it includes reading the file and writing the report."""
+    from pysceptre import run_discovery_analysis
+
+    cells = anndata.read_h5ad(DATA / "gasperini_2019.h5ad")
+    quick = {"programs": 0, "max_candidates": 1, "targets": "TAF12", "null_check": False, "splits": 1}
+    wellspec.screen(cells[:4000].copy(), client=client, **quick)  # Compiles any kernels.
+    began = processor_seconds(client)
+    result = wellspec.screen(cells, client=client, **quick)
+    our_seconds = processor_seconds(client) - began
+
+    obs, shams = cells.obs, result.guides.query("perturbation == 'non-targeting'")["guide"]
+    groups = {}
+    for column, names in ("perturbation", result.effects.obs_names), ("guide", shams):
+        has = obs[column].astype(str).str.get_dummies("|")
+        groups |= {name: np.flatnonzero(has[name]) for name in names}
+    is_second_batch = obs["batch"] == obs["batch"].iloc[-1]
+    design = np.column_stack(
+        [np.ones(len(obs)), np.log(obs["UMI_count"]), np.log1p(obs["n_guides_all"]), is_second_batch]
+    )
+    genes = list(result.effects.var_names)
+    pairs = pd.MultiIndex.from_product([genes, groups], names=["response_id", "grna_target"]).to_frame(index=False)
+    with threadpool_limits(1):
+        began = time.process_time()
+        found = run_discovery_analysis(
+            cells[:, genes].to_df().to_numpy().T, genes, design, groups, pairs, moi="high", seed=0
+        )
+        their_seconds = time.process_time() - began
+
+    their_p = found.pivot(index="grna_target", columns="response_id", values="p_value")
+    of_shams = their_p.loc[shams].to_numpy()
+    our_effects, their_effects = discoveries(result.effects.to_df("p")), discoveries(their_p.drop(shams))
+    seconds = result.summary["seconds"]
+    rows = [
+        {"test": "wellspec", "effects": len(our_effects), "shams at 0.01": result.summary["sham_check"]["rate"]},
+        {
+            "test": "pysceptre",
+            "effects": len(their_effects),
+            "shams at 0.01": share(of_shams[~np.isnan(of_shams)] <= 0.01),
+        },
+    ]
+    show(f"Gasperini, with {len(our_effects & their_effects)} effects in common", rows)
+    print("Only theirs:", {pair: float(result.effects.to_df("p").loc[pair]) for pair in their_effects - our_effects})
+    print(
+        f"Processor seconds: {our_seconds:.1f} and {their_seconds:.1f}; our tests took {seconds['shifts'] + seconds['effects']:.1f} s"
+    )
+
+
+SECTIONS = {"level": level, "power": power, "sceptre": sceptre, "many-guides": many_guides}
 
 if __name__ == "__main__":
     with local_client() as shared:
         for section in sys.argv[1:] or SECTIONS:
-            if section != "sceptre" or DATA.exists():
+            if section in ("level", "power") or DATA.exists():
                 SECTIONS[section](shared)

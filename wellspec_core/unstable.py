@@ -16,16 +16,20 @@ from wellspec_core._checks import Array
 from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.shortlist import Shortlister
 from wellspec_core._interventions.common_shift import LEAST_BULK_GENES, LEAST_SHIFT, Bulk, chance_spread
+from wellspec_core._interventions.companions import INSEPARABLE, Companions
 from wellspec_core._interventions.effects import (
     KNOCKDOWN_LEVEL,
     LEAST_PERTURBED_CELLS,
     CellGroups,
     GeneEffects,
+    GroupChanges,
     GroupTests,
     PerturbationTests,
     memberships,
     two_sided_p,
 )
+from wellspec_core._interventions.escape import FOLDS, Responders, choose_responders, fit_mixture, without_luck
+from wellspec_core._interventions.guides import DISCORDANT, UNTESTED, WEAK, compare_guides, family_threshold
 from wellspec_core._interventions.judgement import (
     CONFIRMED,
     CONTRADICTED,
@@ -39,7 +43,9 @@ from wellspec_core._interventions.judgement import (
     judge_edge,
     screen_direction,
 )
+from wellspec_core._interventions.neighbours import Places, nearby_genes
 from wellspec_core._interventions.prediction import Tail, Tails, predict_tails
+from wellspec_core._interventions.replicates import NO_UNIT, OF_CONTROLS, Replicates, widened
 from wellspec_core._interventions.scorecard import (
     Background,
     PairOutcomes,
@@ -63,9 +69,12 @@ from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, 
 __all__ = [
     "CONFIRMED",
     "CONTRADICTED",
+    "DISCORDANT",
     "DOWN",
+    "FOLDS",
     "GENES_FOR_PROGRAMS",
     "INCONCLUSIVE",
+    "INSEPARABLE",
     "KNOCKDOWN_LEVEL",
     "KNOCKDOWN_VERDICTS",
     "LEAST_BULK_GENES",
@@ -78,9 +87,13 @@ __all__ = [
     "MOST_DEPTH_SHARE",
     "MOST_PREDICTORS",
     "NOT_WELL_SPECIFIED",
+    "NO_UNIT",
+    "OF_CONTROLS",
     "UNDECIDED",
+    "UNTESTED",
     "UP",
     "VERDICTS",
+    "WEAK",
     "WELL_SPECIFIED",
     "Array",
     "Background",
@@ -89,11 +102,13 @@ __all__ = [
     "Candidates",
     "CellGroups",
     "Change",
+    "Companions",
     "EdgeSetting",
     "Evidence",
     "Expression",
     "FitOptions",
     "GeneEffects",
+    "GroupChanges",
     "GroupTests",
     "Judgement",
     "KnockdownReason",
@@ -102,10 +117,13 @@ __all__ = [
     "PairOutcomes",
     "Pairs",
     "PerturbationTests",
+    "Places",
     "Programs",
     "Reason",
     "ReasonCode",
     "Regression",
+    "Replicates",
+    "Responders",
     "Sample",
     "Share",
     "Shortlister",
@@ -120,13 +138,18 @@ __all__ = [
     "bends_of",
     "causalbench_omission_rate",
     "chance_spread",
+    "choose_responders",
+    "compare_guides",
     "derive_seed",
     "edge_score",
     "false_omission_rate",
+    "family_threshold",
+    "fit_mixture",
     "judge_edge",
     "load_xgboost",
     "log_scale",
     "memberships",
+    "nearby_genes",
     "predict_tails",
     "program_weights",
     "random_stream",
@@ -136,5 +159,7 @@ __all__ = [
     "target_seed",
     "third_genes",
     "two_sided_p",
+    "widened",
     "without_edges",
+    "without_luck",
 ]

@@ -202,6 +202,14 @@ def build_parser() -> argparse.ArgumentParser:
         "--true-edges", type=int, metavar="N", help="Default: one for four genes; kinetic, one a gene."
     )
     realistic.add_argument("--batches", type=int, metavar="N", help="Default: one for 222 controls.")
+    realistic.add_argument("--pairs", type=int, metavar="N", help="Pairs of knockdowns, beside the singles.")
+    realistic.add_argument("--guides-per-cell", type=float, metavar="M", help="Many guides in every cell, at random.")
+    realistic.add_argument(
+        "--artefacts",
+        type=lambda text: text.split(","),
+        metavar="A,B",
+        help="Of off-target, guides, wells, clones, escapers and neighbours.",
+    )
     reproduce = command(_reproduce, "Run one of the paper's simulation studies.")
     reproduce.add_argument("study", choices=["additive", "location-scale"])
     reproduce.add_argument("--out", type=Path, required=True, metavar="DIR")

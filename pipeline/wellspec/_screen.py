@@ -50,6 +50,8 @@ _STEPS = [
     "validate",
     "shifts",
     "effects",
+    "responses",
+    "responders",
     "predict",
     "score cells",
 ]
@@ -62,11 +64,11 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     correlations = correlate(context, raw, prepared)
     programs = find_programs(context, raw, prepared, correlations)
     controls = Controls(prepared.stored, correlations.profiles, correlations.products, programs.shared)
-    network = find_blankets(context, prepared, controls)
+    network = find_blankets(context, prepared, controls, has_controls=experiment.has_controls)
     verdicts = select(context, experiment, prepared, controls, network)
     checks = validate(context, prepared, controls, network, verdicts)
     compared = compared_cells(experiment, prepared.participants.roles, prepared.cell_scan.totals)
-    effects = measure_effects(context, experiment, raw, prepared, compared, correlations.products, network)
+    effects = measure_effects(context, experiment, raw, prepared, compared, correlations, network)
     predictions = predict(context, prepared, network, verdicts, effects)
     activities = score_cells(context, raw, prepared, compared, correlations, programs)
     null_check = check_null(context, controls, verdicts)
@@ -96,7 +98,9 @@ def run_request(request: Request, out: Path, client: Any = None, *, load_effects
     check_regressor(settings)
     experiment = interpret(request.data, settings)
     strong = strong_perturbations(settings)
-    outputs = output_names(settings, has_effects=not settings.observational, has_programs=True)
+    outputs = output_names(
+        settings, has_effects=not settings.observational, has_programs=True, has_pairs=not settings.observational
+    )
     steps = [*_STEPS, "null check", "null edges"] if settings.null_check else _STEPS
     memory = partial(worker_memory, experiment, settings)
     with running(out, outputs, steps, settings, client, memory) as (folder, runner):
@@ -109,7 +113,10 @@ def run_request(request: Request, out: Path, client: Any = None, *, load_effects
             seconds = runner.progress.seconds_by_stage() | {"total": round(time.monotonic() - began, 2)}
             path = str(request.data) if experiment.source.files else None
             outputs = output_names(
-                settings, has_effects=findings.effects is not None, has_programs=findings.activities is not None
+                settings,
+                has_effects=bool(findings.compared.perturbations.names),
+                has_programs=findings.activities is not None,
+                has_pairs=bool(findings.compared.pairs.names),
             )
             result = assemble(findings, RunFacts(path, request.published, outputs, seconds))
             publish(folder, result, settings)

@@ -39,6 +39,9 @@ class Comparisons:
     log_fold_se: Array
     difference: Array
     difference_se: Array
+    ratio: Array  # of the observed total to the fitted one
+    noise: Array  # the variance that the group's own cells give that ratio, if it is like the controls
+    null_variance: Array  # with the error of the fit
 
 
 @dataclass(frozen=True)
@@ -186,4 +189,7 @@ class CountTest:
             log_fold_se=np.sqrt(log_fold_variance),
             difference=(own.u - expected) / cells,
             difference_se=np.sqrt(total_variance + expected_variance) / cells,
+            ratio=own_fold,
+            noise=1 / own_precision,
+            null_variance=1 / own_precision + 1 / other_precision,
         )

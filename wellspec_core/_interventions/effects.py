@@ -1,6 +1,6 @@
 """Every perturbation's effect on a gene: a test, and a fold change with its standard error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy
@@ -42,6 +42,19 @@ class GeneEffects:
     sham_z: Array
 
 
+@dataclass(frozen=True)
+class GroupChanges:
+    """One gene in every group, as in `GeneEffects` and `Comparisons`."""
+
+    log2fc: Array
+    se: Array
+    z: Array
+    wasserstein: Array
+    ratio: Array
+    noise: Array
+    null_variance: Array
+
+
 def two_sided_p(z: Array) -> Array:
     """The p-values of normal scores.
 
@@ -66,9 +79,9 @@ def memberships(groups: Array, count: int) -> sparse.csr_matrix:
 class GroupTests:
     """Any groups of cells against the controls, which are the first `controls` cells. Groups may overlap.
 
-    `members` and `shams` are cells by groups. Cells at a level that no control has are left out. `depth_factors` says,
-    for each cell, how much deeper its ordinary genes are counted than its depth suggests. Logs to another base than e
-    are multiplied by `to_natural_logs`.
+    `members` and `others` are cells by groups; only the first get distances. A group of controls is a sham. Cells at a
+    level that no control has are left out. `depth_factors` says, for each cell, how much deeper its ordinary genes are
+    counted than its depth suggests. Logs to another base than e are multiplied by `to_natural_logs`.
 
     Counts are tested on a count model. Other values go through the same test twice: as mid-ranks for the p-value, and
     as amounts for the size of the change.
@@ -79,7 +92,7 @@ class GroupTests:
         covariates: Covariates,
         controls: int,
         members: sparse.csr_matrix,
-        shams: sparse.csr_matrix,
+        others: sparse.csr_matrix,
         scale: ValueScale,
         *,
         depth_factors: Array | None = None,
@@ -92,18 +105,20 @@ class GroupTests:
         self.is_covered = np.ones(len(covariates.depth), bool)
         for codes in covariates.levels.T:
             self.is_covered &= np.isin(codes, codes[:controls])
-        self._members = (sparse.diags(self.is_covered.astype(float)) @ members).tocsr()
-        self._members.eliminate_zeros()
-        #: How many cells of each group are used.
+        groups = (sparse.diags(self.is_covered.astype(float)) @ sparse.hstack([members, others], "csr")).tocsr()
+        groups.eliminate_zeros()
+        self._groups = groups
+        self._sizes = groups.getnnz(axis=0)
+        self._members = groups[:, : members.shape[1]]
+        #: How many cells of each of the members are used.
         self.cells = self._members.getnnz(axis=0).astype(np.int64)
-        self.shams = shams.shape[1]
+        self.shams = others.shape[1]
 
         self._size_factors = covariates.depth / np.median(covariates.depth[:controls])
         self._depth_factors = np.ones(len(covariates.depth)) if depth_factors is None else depth_factors
         if scale.is_counts:
             covariates = covariates.with_depth(covariates.depth * self._depth_factors)
         pools = pool_cells(covariates, controls, is_proportional=scale.is_counts, follows_depth=follows_depth)
-        groups = sparse.hstack([self._members, shams], "csr")
         self._test = CountTest(pools, controls, groups)
 
         counting_noise = 1 / self._size_factors
@@ -111,13 +126,21 @@ class GroupTests:
         self._shallowness = of_groups / counting_noise[:controls].mean()
 
     def of_values(self, values: Array, *, with_distances: bool = True) -> GeneEffects:
+        """The members' changes, and the others' scores."""
+        changes = self.changes(values, with_distances=with_distances)
+        own = slice(len(self.cells))
+        return GeneEffects(
+            changes.log2fc[own], changes.se[own], changes.z[own], changes.wasserstein[own], changes.z[own.stop :]
+        )
+
+    def changes(self, values: Array, *, with_distances: bool = True) -> GroupChanges:
         """From one gene's value in every cell. The controls' must be finite. A gap empties its own groups."""
         cells = np.flatnonzero(values)
         present = values[cells].astype(np.float64)
         is_finite = np.isfinite(present)
-        is_untested = self.cells == 0
+        is_untested = self._sizes == 0
         if not is_finite.all():
-            is_untested = is_untested | (self._members[cells[~is_finite]].getnnz(axis=0) > 0)
+            is_untested = is_untested | (self._groups[cells[~is_finite]].getnnz(axis=0) > 0)
             cells, present = cells[is_finite], present[is_finite]
 
         # Readings have no zero of their own, so they are measured from the lowest.
@@ -128,15 +151,25 @@ class GroupTests:
             cells = np.flatnonzero(readings)
             present = readings[cells]
 
-        z, change, se = self._of_counts(cells, present) if self._scale.is_counts else self._of_other(cells, present)
-        groups = len(self.cells)
-        distances = self._distances(cells, present) if with_distances else np.full(groups, np.nan)
-        estimates = [np.where(is_untested, np.nan, each[:groups]) for each in (change, se, z, distances)]
-        return GeneEffects(*estimates, sham_z=z[groups:])  # type: ignore[call-arg, misc]
+        changes = self._of_counts(cells, present) if self._scale.is_counts else self._of_other(cells, present)
+        if with_distances:
+            changes.wasserstein[: len(self.cells)] = self._distances(cells, present)
+        return GroupChanges(*(np.where(is_untested, np.nan, each) for each in vars(changes).values()))
 
-    def _of_counts(self, cells: Array, counts: Array) -> tuple[Array, Array, Array]:
-        compared = self._test.compare(cells, counts)
-        return compared.z, compared.log_fold / np.log(2), compared.log_fold_se / np.log(2)
+    @staticmethod
+    def _as_changes(compared: Comparisons) -> GroupChanges:
+        return GroupChanges(
+            log2fc=compared.log_fold / np.log(2),
+            se=compared.log_fold_se / np.log(2),
+            z=compared.z,
+            wasserstein=np.full(len(compared.z), np.nan),
+            ratio=compared.ratio,
+            noise=compared.noise,
+            null_variance=compared.null_variance,
+        )
+
+    def _of_counts(self, cells: Array, counts: Array) -> GroupChanges:
+        return self._as_changes(self._test.compare(cells, counts))
 
     def _as_counts(self, cells: Array, values: Array) -> tuple[Comparisons, float]:
         """In the unit that makes the controls' variance equal their mean, as that of counts is. Also, that unit."""
@@ -148,7 +181,7 @@ class GroupTests:
             unit = max(reference @ reference / reference.sum() - reference.sum() / size, _LEAST_UNIT)
         return self._test.compare(cells, values / unit, is_overdispersed=False), unit
 
-    def _of_other(self, cells: Array, values: Array) -> tuple[Array, Array, Array]:
+    def _of_other(self, cells: Array, values: Array) -> GroupChanges:
         amounts = self._scale.amounts(values * self._to_natural_logs, 1.0) / self._depth_factors[cells]
         zeros = len(self.is_covered) - len(cells)
         ranks_above_zeros = scipy.stats.rankdata(amounts) + (zeros - 1) / 2
@@ -159,10 +192,11 @@ class GroupTests:
         of_amounts = by_amounts.z / np.sqrt(np.maximum(self._shallowness, 1))
         weaker = np.where(np.abs(of_amounts) < np.abs(by_ranks.z), of_amounts, by_ranks.z)
         z = np.where(np.abs(np.log(self._shallowness)) > _UNLIKE_DEPTH, weaker, by_ranks.z)
+        changes = replace(self._as_changes(by_amounts), z=z)
         if difference_unit := self._scale.difference_unit:
             unit /= difference_unit
-            return z, by_amounts.difference * unit, by_amounts.difference_se * unit
-        return z, by_amounts.log_fold / np.log(2), by_amounts.log_fold_se / np.log(2)
+            return replace(changes, log2fc=by_amounts.difference * unit, se=by_amounts.difference_se * unit)
+        return changes
 
     def _distances(self, cells: Array, values: Array) -> Array:
         """As in CausalBench: between log-normalised values, with no adjustment."""

@@ -32,6 +32,8 @@ class KnockdownReason(Enum):
     IMPRECISE = auto()
     NO_EFFECT = auto()
     OPPOSITE_EFFECT = auto()
+    ONE_GUIDE = auto()
+    NEARBY = auto()
 
 
 @dataclass(frozen=True)

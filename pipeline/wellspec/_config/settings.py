@@ -77,6 +77,9 @@ class Settings(BaseModel):
         None, "input", "counts|normalized", "What the input holds. Normalised values are used as they are."
     )
     batch_key: str | None = _option(None, "input", "COLUMN", "The column of batches, or none.")
+    guide_key: str | None = _option(None, "input", "COLUMN", "The column of guides, or none.")
+    sample_key: str | None = _option(None, "input", "COLUMN", "The column of wells, donors or clones, or none.")
+    gene_positions: PathText | None = _option(None, "input", "FILE", "A GTF, BED or table of where the genes are.")
     depth_key: str | None = _option(None, "input", "COLUMN", "The column of total counts per cell, or none.")
     covariates: Names = _option(
         (),
@@ -92,7 +95,8 @@ class Settings(BaseModel):
         (),
         "genes and cells",
         "COLUMN=VALUE",
-        "Screen only these cells. Repeat it to allow more values of a column, or to require another column too.",
+        "Screen only these cells. Repeat it to allow more values of a column, or to require another column too. "
+        "COLUMN!=VALUE leaves cells out.",
     )
     min_detection: float | None = _option(
         None,

@@ -112,11 +112,16 @@ def groups_controls(column: pd.Series, roles: Array) -> bool:
     return 1 < levels <= min(most_levels, len(of_controls) / _LEAST_CONTROLS_PER_LEVEL)
 
 
-def _is_crossed_with_perturbations(codes: Array, roles: Array) -> bool:
+def covered_share(column: pd.Series, roles: Array) -> float:
+    """Of the perturbed cells, those whose level some control has."""
+    codes = level_codes(column)
+    is_covered = np.isin(codes[(roles >= 0) | (roles == UNMEASURED)], codes[roles == CONTROL])
+    return float(is_covered.mean()) if len(is_covered) else 1.0
+
+
+def is_crossed_with_perturbations(column: pd.Series, roles: Array) -> bool:
     """Where each perturbation is a sample of its own, adjusting for the sample would remove its effect."""
-    is_perturbed = (roles >= 0) | (roles == UNMEASURED)
-    is_covered = np.isin(codes[is_perturbed], codes[roles == CONTROL])
-    return bool(is_covered.sum() >= _LEAST_COVERED_SHARE * len(is_covered))
+    return covered_share(column, roles) >= _LEAST_COVERED_SHARE
 
 
 def _is_implied_by(codes: Array, finer_codes: Array) -> bool:
@@ -133,7 +138,7 @@ def design_columns(obs: pd.DataFrame, roles: Array, settings: Settings) -> list[
         is_unwanted_batch = settings.batch_key == _NONE and column_key(name) in BATCH_COLUMNS
         if is_unwanted_batch or not names_part_of_design(name) or not groups_controls(column, roles):
             continue
-        if _is_crossed_with_perturbations(level_codes(column), roles):
+        if is_crossed_with_perturbations(column, roles):
             names.append(str(name))
     return names
 

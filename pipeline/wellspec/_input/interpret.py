@@ -20,6 +20,8 @@ from wellspec._input.labels.readings import ColumnReader, Reading
 from wellspec._input.labels.roles import read_roles
 from wellspec._input.layer_and_scale import choose_layer, choose_scale
 from wellspec._input.own_genes import own_gene_scores
+from wellspec._input.positions import Positions, find_positions
+from wellspec._input.replicates import Samples, choose_guides, choose_samples, replicate_decisions
 from wellspec._input.sample import CellSample, Sampler
 from wellspec._input.source import Decision, Source, Values
 from wellspec._input.subset import choose_subset
@@ -61,6 +63,9 @@ class Experiment:
     decisions: list[Decision]
     warnings: list[str]
     against_rest: bool  # whether a perturbation is compared with all the cells that lack it
+    guides: pd.Series | None
+    samples: Samples | None
+    positions: Positions | None
     has_controls: bool  # if not, all the cells have that role, and there are no edges
 
     @property
@@ -138,7 +143,8 @@ def _base_decision(source: Source) -> Decision:
 
 def _for_readers(settings: Settings) -> Settings:
     """A reader keeps a covariate from being taken for a gene or a guide, which the columns of `--subset` need too."""
-    subset_columns = [column for column, _ in settings.subset_conditions]
+    subset_columns = [column.rstrip("! ") for column, _ in settings.subset_conditions]
+    subset_columns += filter(None, [settings.guide_key, settings.sample_key])
     return settings.model_copy(update={"covariates": (*settings.covariates, *subset_columns)})
 
 
@@ -185,7 +191,17 @@ def interpret(data: Any, settings: Settings) -> Experiment:
     used_columns.update(str(column.name) for column in (depth.column, batch.column) if column is not None)
     other_columns = [column for column in obs if column not in used_columns]
     design_names = design_columns(obs[other_columns], roles, settings)
-    design = choose_design(obs[design_names], roles, batch.column)
+    guides = choose_guides(obs, readings[0], settings)
+    adjusted = {*design_names, *covariates.columns}
+    samples = None if labels.against_rest else choose_samples(obs, readings[0], batch.column, adjusted, settings)
+    positions = find_positions(var, genes, settings)
+    # Wells differ in the controls too, which would make false edges.
+    within_controls = [] if samples is None else samples.to_adjust_controls_for(other_columns, roles)
+    design = choose_design(obs[design_names + within_controls], roles, batch.column)
+    known_columns = {
+        *design_names,
+        *(column.name for column in (guides, samples and samples.column) if column is not None),
+    }
 
     experiment = Experiment(
         source=source,
@@ -200,7 +216,7 @@ def interpret(data: Any, settings: Settings) -> Experiment:
         covariates=covariates.columns,
         design_names=design_names,
         design=design.columns,
-        unused_columns=[column for column in other_columns if column not in design_names],
+        unused_columns=[column for column in other_columns if column not in known_columns],
         sampler=sampler,
         decisions=[
             Decision("input", f"{source.kind}, {len(obs):,} cells by {len(var):,} genes"),
@@ -214,9 +230,13 @@ def interpret(data: Any, settings: Settings) -> Experiment:
             batch.decision,
             *design.decisions,
             *covariates.decisions,
+            *([] if settings.observational else replicate_decisions(guides, samples, positions)),
         ],
         warnings=[*source.warnings, *labels.warnings, *scale.warnings, *depth.warnings],
         against_rest=labels.against_rest,
+        guides=guides,
+        samples=samples,
+        positions=positions,
         has_controls=labels.has_controls,
     )
     # A misspelt gene is refused now, before any work is done.

@@ -69,15 +69,19 @@ def has_nuisances(experiment: Experiment, control_rows: Array) -> Array:
     return complete
 
 
-def nuisances_of(experiment: Experiment, rows: Array, controls: int, totals: Array) -> Nuisances:
-    """For those rows of the input, of which the first `controls` are the controls."""
+def nuisances_of(
+    experiment: Experiment, rows: Array, controls: int, totals: Array, without: object = None
+) -> Nuisances:
+    """For those rows of the input, of which the first `controls` are the controls. One column may be left out."""
+    batches = None if experiment.batch is None or experiment.batch.name == without else experiment.batch
+    design = experiment.design.drop(columns=[without], errors="ignore")
     depth = _depth(experiment, rows, totals)
     log_depth = np.zeros(len(rows)) if depth is None else np.log(depth)
-    batch = np.zeros(len(rows), int) if experiment.batch is None else level_codes(experiment.batch.iloc[rows])
+    batch = np.zeros(len(rows), int) if batches is None else level_codes(batches.iloc[rows])
     continuous, categorical = [log_depth], [batch]
-    categorical += [level_codes(values) for _, values in experiment.design.iloc[rows].items()]
-    factors = [experiment.batch, *(values for _, values in experiment.design.items())]
-    for name, values in experiment.covariates.iloc[rows].items():
+    categorical += [level_codes(values) for _, values in design.iloc[rows].items()]
+    factors = [batches, *(values for _, values in design.items())]
+    for name, values in experiment.covariates.drop(columns=[without], errors="ignore").iloc[rows].items():
         numbers = as_numbers(values)
         if _is_blank(values).any() or np.isinf(numbers).any():
             raise InputError(f"The covariate {name!r} is missing in some cells; fill it in or leave it out.")

@@ -53,6 +53,9 @@ def choose_subset(obs: pd.DataFrame, settings: Settings) -> Subset:
 
     matches_by_column: dict[str, list[Array]] = {}
     for name, value in settings.subset_conditions:
+        if name.endswith("!") and name not in obs:
+            includes &= ~_cells_with(obs[find_column(obs, name[:-1].strip(), "--subset")], value)
+            continue
         column = find_column(obs, name, "--subset")
         matches_by_column.setdefault(column, []).append(_cells_with(obs[column], value))
     for matches in matches_by_column.values():

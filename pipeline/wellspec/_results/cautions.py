@@ -1,10 +1,12 @@
 """What a reader of a run's results must know."""
 
+import shlex
 from itertools import compress
 
 import numpy as np
 
 from wellspec._config.settings import Settings
+from wellspec._input.design import is_crossed_with_perturbations
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL
 from wellspec._input.labels.readings import as_text
@@ -13,6 +15,7 @@ from wellspec._input.populations import splitting_columns
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.findings import Findings
+from wellspec._results.guides import Specificity
 from wellspec._results.track_record import TrackRecord
 from wellspec._stages.compared import ComparedCells
 from wellspec._stages.correlations import genes_for_programs
@@ -52,12 +55,15 @@ def _effect_cautions(effects: Effects | None) -> list[str]:
 def comparison_cautions(compared: ComparedCells) -> list[str]:
     """The perturbed cells that cannot be compared with controls."""
     notes = []
-    perturbations = compared.perturbations
-    for factor, is_alone in zip(compared.nuisances.factors, compared.without_controls().T, strict=True):
+    for factor, is_alone in zip(compared.nuisances.factors, compared.without_controls.T, strict=True):
         if factor is None or not is_alone.any():
             continue
-        levels = [as_text(level) for level in factor.iloc[perturbations.rows[is_alone]].unique()]
-        names = [perturbations.names[group] for group in np.unique(perturbations.groups[is_alone])]
+        levels = [as_text(level) for level in factor.iloc[compared.rows[: compared.tested][is_alone]].unique()]
+        names = [
+            groups.names[group]
+            for groups in (compared.perturbations, compared.pairs)
+            for group in np.unique(groups.members[is_alone].indices)
+        ]
         notes.append(
             f"{is_alone.sum():,} perturbed cells were left out, since no control has their {factor.name!r} of "
             f"{listing(levels, _NAMED)}. They belong to {listing(names, _NAMED)}. Nothing can tell a perturbation "
@@ -107,7 +113,15 @@ def _population_cautions(experiment: Experiment, method: ScreenMethod) -> list[s
             f"The controls are of several kinds, by {listing(names)}. {treatment}; screen cell lines or conditions "
             f"one at a time, as with --subset {example!r}."
         )
-    if names := splitting_columns(experiment):
+    # A column that the perturbed cells do not share can be neither adjusted for nor chosen from.
+    obs = experiment.source.obs
+    splitting = splitting_columns(experiment)
+    if names := [name for name in splitting if not is_crossed_with_perturbations(obs[name], experiment.roles)]:
+        notes.append(
+            f"The controls' expression differs by {listing(names)}, and many perturbed cells have no controls of their "
+            f"own kind. If these are wells, donors or clones, pass --sample-key {shlex.quote(names[0])}."
+        )
+    if names := [name for name in splitting if name not in names]:
         remedy = "pass it to --covariates or --subset" if method.adjusts_for_design else "pass it to --subset"
         notes.append(
             f"The controls' expression differs by {listing(names)}, for which nothing is adjusted, and that can make "
@@ -191,11 +205,42 @@ def track_record_cautions(record: TrackRecord) -> list[str]:
     ]
 
 
-def cautions(findings: Findings, record: TrackRecord) -> list[str]:
+def first_cautions(record: TrackRecord, checks: Specificity | None) -> list[str]:
+    """Those that come before all else."""
+    notes = track_record_cautions(record)
+    if checks is not None and checks["own_sample"]:
+        notes.append(
+            f"{checks['own_sample']:,} perturbation(s) are each a sample of their own in {checks['sample_column']!r}, "
+            "so nothing can tell their effects from their sample's. They are marked own_sample in perturbations.csv. "
+            "Only repeating them in further samples would settle it."
+        )
+    return notes
+
+
+def _guide_cautions(checks: Specificity | None, experiment: Experiment) -> list[str]:
+    if checks is None:
+        return []
+    notes = []
+    if active := checks["active_control_guides"]:
+        note = f"The control guide(s) {listing(active, _NAMED)} have effects of their own."
+        # Where a cell has many guides, or the guides have no column of their own, a value is not one guide.
+        if checks["guide_column"] in experiment.source.obs and not experiment.against_rest:
+            flags = [f"--subset {shlex.quote(checks['guide_column'] + '!=' + guide)}" for guide in active[:_NAMED]]
+            note += f" Leave them out with {' '.join(flags)}."
+        notes.append(note)
+    if discordant := checks["discordant_guides"]:
+        notes.append(
+            f"The guide(s) {listing(discordant, _NAMED)} have effects that their working siblings lack. Those are "
+            "marked one_guide in effects.h5ad, and confirm no edge."
+        )
+    return notes
+
+
+def cautions(findings: Findings, record: TrackRecord, checks: Specificity | None) -> list[str]:
     """The run's warnings, the gravest first."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
     prepared = findings.prepared
-    notes = track_record_cautions(record)
+    notes = first_cautions(record, checks)
     null = findings.null_check
     if null is not None and null.tests and not null.passed:
         notes.append(
@@ -205,6 +250,7 @@ def cautions(findings: Findings, record: TrackRecord) -> list[str]:
     if null is not None and null.failed:
         notes.append(f"{null.failed} test(s) of the null check could not be computed, and are left out of its rates.")
     notes += _effect_cautions(findings.effects)
+    notes += _guide_cautions(checks, experiment)
     notes += comparison_cautions(findings.compared)
     notes += input_cautions(experiment, settings, prepared.plan, prepared.gene_scan, on_target_of(findings))
     shares = [findings.verdicts.assessments[target].nonpositive_variance for target in findings.assessed]

@@ -118,10 +118,29 @@ class PerturbationRow:
     )
     genes_moved: int | None = _column("How many other genes it moves at q <= 0.05.")
     depth_log2fc: float | None = _column("The change in the cells' total RNA, against the controls of their batch.")
+    n_guides: int | None = _column("How many guides it has; empty if no column names them.")
+    responding_share: float | None = _column(
+        "The share of its cells that respond; empty if the response is too weak to tell, and Mixscape's is not known."
+    )
     cautions: str = _column(
         "Codes joined by |. no_controls: some of its cells are in a batch with no controls, and were left out. "
-        "common_shift: most genes shifted alike, so changes are measured against them and not against the total."
+        "common_shift: most genes shifted alike, so changes are measured against them and not against the total. "
+        "guides_disagree: one guide has effects that its siblings lack. own_sample: its cells are one sample, which "
+        "has no controls. many_escape: under two thirds of its cells respond."
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class GuideRow:
+    """One guide."""
+
+    guide: str = _column("The guide, named as in the input.")
+    perturbation: str = _column("The perturbation that it belongs to; non-targeting for a control guide.")
+    n_cells: int | None = _column("Its cells that could be compared with controls of their batch.")
+    on_target_log2fc: float | None = _column("The change in its own gene's RNA.")
+    on_target_p: float | None = _column("The test of that change.")
+    strength: float | None = _column("Its response over that of its siblings; empty if they have none.")
+    status: str = _column("agrees, weak, discordant or untested; for a control guide quiet, active or untested.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,5 +191,6 @@ TABLES = {
     "edges": columns_of(EdgeRow),
     "blankets": columns_of(BlanketRow),
     "perturbations": columns_of(PerturbationRow),
+    "guides": columns_of(GuideRow),
     "table1": columns_of(Table1Row),
 }

@@ -27,6 +27,7 @@ class _Tables(Protocol):
     targets: pd.DataFrame
     blankets: pd.DataFrame
     perturbations: pd.DataFrame
+    guides: pd.DataFrame
     summary: Summary
     programs: Any
 
@@ -89,6 +90,7 @@ def annotate(result: _Tables, adata: Any, key: str) -> None:
         "edges": storable(edges),
         "blankets": storable(result.blankets),
         "perturbations": storable(result.perturbations),
+        "guides": storable(result.guides),
         "summary": json.dumps(result.summary),
     }
 

@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
-from wellspec._input.labels import CONTROL, UNMEASURED
+from wellspec._input.labels import CONTROL
 from wellspec._input.source import Decision
 from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.null_check import null_test_count
@@ -67,8 +67,8 @@ def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
 
 
 def _count_perturbations(experiment: Experiment) -> int:
-    is_perturbed = (experiment.roles >= 0) | (experiment.roles == UNMEASURED)
-    return len(set(experiment.readings[0].targets[is_perturbed]))
+    meanings = experiment.readings[0].meanings.values()
+    return len({part for meaning in meanings for part in meaning.parts or [meaning] if part.is_target})
 
 
 def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:

@@ -77,6 +77,7 @@ class MoveTally:
         self.genes_moved: list[int | None] = []  # None if no gene could be tested
         self.of_perturbations: list[Moves] = []
         self.of_genes = [NO_MOVES] * genes
+        self.nearby_effects = 0
         self.busiest: Any = None  # the AnnData of the perturbations that move the most genes
 
     @classmethod
@@ -91,6 +92,8 @@ class MoveTally:
         log2fc = np.asarray(block.X)
         se = np.asarray(block.layers["se"])
         is_moved = moved_pairs(block)
+        if "nearby" in block.layers:
+            self.nearby_effects += int((is_moved & block.layers["nearby"]).sum())
         was_tested = ~np.isnan(block.layers["q"]).all(axis=1)
         for row in range(block.n_obs):
             moves = largest_moves(log2fc[row], se[row], is_moved[row], most=_MOVES_KEPT)

@@ -10,23 +10,25 @@ import pandas as pd
 from anndata import AnnData
 from scipy.stats import false_discovery_control
 
+from wellspec._input.replicates import is_mixscape
 from wellspec._results.columns import PerturbationRow
 from wellspec._results.findings import Findings
 from wellspec._results.moves import MoveTally, blocks_of, own_pairs
 from wellspec._results.tables.frames import SMALLEST_P, as_table, storable
-from wellspec._stages.compared import ComparedCells
 from wellspec._stages.effects import Effects
 from wellspec._storage.hdf5 import write_h5ad
-from wellspec_core.unstable import UP, Array, two_sided_p
+from wellspec_core.unstable import DISCORDANT, UP, Array, two_sided_p
+
+_MANY_ESCAPE_BELOW = 2 / 3  # of the cells; in good screens about four in five respond
 
 
-def _p_values(z: Array) -> Array:
+def p_values_of(z: Array) -> Array:
     return np.maximum(two_sided_p(z), SMALLEST_P)
 
 
-def _q_values(z: Array) -> Array:
+def q_values_of(z: Array) -> Array:
     """Benjamini-Hochberg within each perturbation, so that a strong one lends no discoveries to the others."""
-    p_values = _p_values(z)
+    p_values = p_values_of(z)
     q_values = np.full(z.shape, np.nan)
     # SciPy takes no NaN, and is slow to call. So the perturbations in which the same genes were tested go together.
     is_tested = ~np.isnan(z)
@@ -39,16 +41,16 @@ def _q_values(z: Array) -> Array:
     return q_values
 
 
-def _q_values_apart_from_own_genes(z: Array, own: tuple[Array, Array]) -> Array:
+def q_values_apart_from_own_genes(z: Array, own: tuple[Array, Array]) -> Array:
     """A knockdown's own gene is a sure discovery, which would double the threshold for the next.
 
     So it is left out of the other genes' family. Its own q-value counts every gene as a trial.
     """
     others = z.copy()
     others[own] = np.nan
-    q_values = _q_values(others)
+    q_values = q_values_of(others)
     trials = np.count_nonzero(~np.isnan(z), axis=1)[own[0]]
-    q_values[own] = np.minimum(_p_values(z[own]) * trials, 1)
+    q_values[own] = np.minimum(p_values_of(z[own]) * trials, 1)
     return q_values
 
 
@@ -60,6 +62,14 @@ def _control_correlations(effects: Effects, rows: slice) -> Array:
         if rows.start <= row < rows.stop:
             correlations[row - rows.start, columns] = effects.products.with_first(len(columns), gene)
     return correlations
+
+
+def _marks(marked: dict[int, Array], rows: slice, genes: Array) -> Array:
+    is_marked = np.zeros((rows.stop - rows.start, len(genes)), bool)
+    for row in range(rows.start, rows.stop):
+        if len(marked.get(row, ())):
+            is_marked[row - rows.start] = np.isin(genes, marked[row])
+    return is_marked
 
 
 class EffectsOnDisk:
@@ -83,14 +93,16 @@ class EffectsOnDisk:
         self.obs["genes_moved"] = np.array(self.tally.genes_moved, float)
 
     def __getitem__(self, rows: slice) -> Any:
-        estimates = self._effects.stored.read(rows, self._effects.genes)
+        estimates = self._effects.table.read(rows, self._effects.genes)
         block = AnnData(estimates.log2fc, obs=self.obs.iloc[rows].copy(), var=self.var)
         layers = {
             "se": estimates.se,
-            "p": _p_values(estimates.z),
-            "q": _q_values_apart_from_own_genes(estimates.z, own_pairs(block)),
+            "p": p_values_of(estimates.z),
+            "q": q_values_apart_from_own_genes(estimates.z, own_pairs(block)),
             "control_correlation": _control_correlations(self._effects, rows),
             "wasserstein": estimates.wasserstein,
+            "one_guide": _marks(self._effects.guides.one_guide, rows, self._effects.genes),
+            "nearby": _marks(self._effects.nearby, rows, self._effects.genes),
         }
         for name, values in layers.items():
             block.layers[name] = values
@@ -103,10 +115,30 @@ def write_effects(effects: Any, path: Path) -> None:
     write_h5ad(annotations, path, blocks_of(effects))
 
 
-def _rows(effects: Effects, compared: ComparedCells) -> list[PerturbationRow]:
+def _mixscape_shares(findings: Findings) -> Array:
+    """Of each perturbation's cells, those that Mixscape does not class as NP; NaN if it was not run."""
+    obs, compared = findings.experiment.source.obs, findings.compared
+    members = compared.perturbations.members
+    for column in filter(is_mixscape, obs):
+        classes = obs[column].astype(str).iloc[compared.rows[: compared.tested]]
+        return members.T @ ~classes.str.contains(r"(?:^|[ _])NP$").to_numpy() / members.getnnz(axis=0)
+    return np.full(members.shape[1], np.nan)
+
+
+def _rows(effects: Effects, findings: Findings) -> list[PerturbationRow]:
+    compared = findings.compared
     depth_log2fc = compared.depth_log2fc()
-    all_cells = np.bincount(compared.perturbations.groups)
-    cautions = {"no_controls": effects.cells < all_cells, "common_shift": effects.has_common_shift}
+    parents = compared.guides.parents
+    n_guides = np.bincount(parents[parents >= 0], minlength=len(effects.names))
+    shares = effects.table.responses.shares
+    shares = np.where(np.isnan(shares), _mixscape_shares(findings), shares)
+    cautions = {
+        "no_controls": effects.cells < compared.perturbations.sizes,
+        "common_shift": effects.has_common_shift,
+        "guides_disagree": np.isin(np.arange(len(shares)), parents[effects.guides.status == DISCORDANT]),
+        "own_sample": compared.has_own_sample(),
+        "many_escape": shares < _MANY_ESCAPE_BELOW,
+    }
     rows = []
     for row, name in enumerate(effects.names):
         on_target = effects.on_target.change(row)
@@ -119,6 +151,8 @@ def _rows(effects: Effects, compared: ComparedCells) -> list[PerturbationRow]:
                 on_target_p=on_target.p_value,
                 worked=None if np.isnan(on_target.p_value) else on_target.goes(effects.direction),
                 depth_log2fc=depth_log2fc[row],
+                n_guides=int(n_guides[row]) or None,
+                responding_share=shares[row],
                 cautions="|".join(code for code, applies in cautions.items() if applies[row]),
             )
         )
@@ -128,9 +162,9 @@ def _rows(effects: Effects, compared: ComparedCells) -> list[PerturbationRow]:
 def perturbation_results(findings: Findings) -> tuple[pd.DataFrame, EffectsOnDisk | None]:
     """The table of perturbations, which still lacks `genes_moved`, and their effects; None if there are none."""
     effects = findings.effects
-    if effects is None:
+    if effects is None or not effects.names:
         return as_table(PerturbationRow, []), None
-    table = as_table(PerturbationRow, _rows(effects, findings.compared))
+    table = as_table(PerturbationRow, _rows(effects, findings))
     obs = storable(table).set_axis(pd.Index(effects.names, dtype=object))
     obs["measured"] = effects.measured
     names = findings.experiment.genes.names

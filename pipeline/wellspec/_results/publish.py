@@ -15,11 +15,21 @@ from wellspec._storage.folder import Folder
 from wellspec._storage.hdf5 import write_h5ad
 
 
-def output_names(settings: Settings, *, has_effects: bool, has_programs: bool) -> list[str]:
+def output_names(settings: Settings, *, has_effects: bool, has_programs: bool, has_pairs: bool) -> list[str]:
     """The files that a run writes."""
-    names = ["targets.csv", "edges.csv", "blankets.csv", "perturbations.csv", "summary.json", "report.html"]
+    names = [
+        "targets.csv",
+        "edges.csv",
+        "blankets.csv",
+        "perturbations.csv",
+        "guides.csv",
+        "summary.json",
+        "report.html",
+    ]
     if has_effects:
         names.append("effects.h5ad")
+    if has_pairs:
+        names.append("combinations.h5ad")
     if has_programs:
         names.append("programs.h5ad")
     if settings.table1:
@@ -34,9 +44,12 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
         "edges.csv": to_csv(result.edges),
         "blankets.csv": to_csv(result.blankets),
         "perturbations.csv": to_csv(result.perturbations),
+        "guides.csv": to_csv(result.guides),
     }
     if result.effects is not None:
         files["effects.h5ad"] = partial(write_effects, result.effects)
+    if result.combinations is not None:
+        files["combinations.h5ad"] = partial(write_h5ad, result.combinations)
     if result.programs is not None:
         files["programs.h5ad"] = partial(write_h5ad, result.programs)
     if settings.table1:
@@ -47,5 +60,6 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
     folder.withdraw("summary.json")
     folder.withdraw("table1.csv")
     folder.withdraw("effects.h5ad")
+    folder.withdraw("combinations.h5ad")
     folder.withdraw("programs.h5ad")
     folder.publish(files)

@@ -10,10 +10,12 @@ from typing import Any, TypedDict
 import pandas as pd
 
 from wellspec._results.answers.terminal import describe
-from wellspec._results.columns import PerturbationRow
+from wellspec._results.columns import GuideRow, PerturbationRow
+from wellspec._results.combinations import combination_summary, combinations_of
 from wellspec._results.evidence import in_order_of_support
 from wellspec._results.exports import annotate, write_graphml
 from wellspec._results.findings import Findings
+from wellspec._results.guides import guides_table, specificity
 from wellspec._results.perturbations import perturbation_results
 from wellspec._results.programs import program_scores
 from wellspec._results.scorecard import Scorer, in_order_of_merit
@@ -69,6 +71,8 @@ class Result:
     perturbations: pd.DataFrame = field(default_factory=lambda: as_table(PerturbationRow, []))
     effects: Any = None  # AnnData, perturbations by genes
     programs: Any = None  # AnnData, cells by programs
+    guides: pd.DataFrame = field(default_factory=lambda: as_table(GuideRow, []))
+    combinations: Any = None  # AnnData, pairs of targets by genes
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -77,6 +81,7 @@ class Result:
             and self.targets.equals(other.targets)
             and self.blankets.equals(other.blankets)
             and self.perturbations.equals(other.perturbations)
+            and self.guides.equals(other.guides)
             and self.summary == other.summary
         )
 
@@ -94,7 +99,7 @@ class Result:
         - `var` gets the columns of `targets`, as `{key}_status` and so on.
         - `varp` gets `{key}_effect`, `{key}_well_specified`, `{key}_confirmed` and `{key}_contradicted`, with the
           predictor in the row and the target in the column.
-        - `uns[key]` gets the tables `edges`, `blankets` and `perturbations`, and `summary` as JSON text.
+        - `uns[key]` gets the tables `edges`, `blankets`, `perturbations` and `guides`, and `summary` as JSON text.
         - If there are programs, `varm["{key}_programs"]` gets their loadings, and `obsm["X_{key}_programs"]` the cells'
           scores, which are also in `obs` as `{key}_program_1` and so on. Cells that the screen left out have NaN and
           a false `obs["{key}_scored"]`: drop them before scanpy's `neighbors`.
@@ -147,11 +152,14 @@ def assemble(findings: Findings, facts: RunFacts) -> Result:
         perturbations["genes_moved"] = pd.array(effects.tally.genes_moved, "Int64")
         edges["background_rate"] = scorer.background_rates()
         scorecard = scorer.scorecard()
-    summary = summarise(findings, targets, edges, perturbations, scorecard, facts)
-    sketches = _sketches(edges, findings.checks.records.values())
-    return Result(
-        edges, targets, blankets_table(findings), summary, sketches, perturbations, effects, program_scores(findings)
+    guides, combinations = guides_table(findings), combinations_of(findings)
+    checks = specificity(findings, perturbations, guides, 0 if effects is None else effects.tally.nearby_effects)
+    summary = summarise(
+        findings, targets, edges, perturbations, scorecard, checks, combination_summary(combinations), facts
     )
+    sketches = _sketches(edges, findings.checks.records.values())
+    blankets, programs = blankets_table(findings), program_scores(findings)
+    return Result(edges, targets, blankets, summary, sketches, perturbations, effects, programs, guides, combinations)
 
 
 def _stored_checks(store: Store, summary: Summary) -> dict[int, list[EdgeCheck]]:
@@ -192,6 +200,10 @@ def load(out: str | PathLike[str]) -> Result:
         if "effects.h5ad" in summary["files"]:
             result.effects = read_h5ad(folder / "effects.h5ad")
             summary["input"].setdefault("value_scale", result.effects.uns["scale"])
+        if "guides.csv" in summary["files"]:
+            result.guides = read_csv(folder / "guides.csv")
+        if "combinations.h5ad" in summary["files"]:
+            result.combinations = read_h5ad(folder / "combinations.h5ad")
         if "programs.h5ad" in summary["files"]:
             result.programs = read_h5ad(folder / "programs.h5ad")
     except (OSError, ValueError, KeyError) as error:

@@ -13,8 +13,10 @@ from wellspec import __version__
 from wellspec._config.commit import known_commit
 from wellspec._methods.base import uses_shortlist
 from wellspec._results.cautions import cautions, on_target_of, track_record_cautions
+from wellspec._results.combinations import CombinationSummary
 from wellspec._results.evidence import EdgeGroup, Undecided, edge_groups, undecided_edges
 from wellspec._results.findings import Findings
+from wellspec._results.guides import Specificity
 from wellspec._results.programs import ProgramSummary, program_summaries
 from wellspec._results.scorecard import Scorecard
 from wellspec._results.tables.build import STATUSES
@@ -131,6 +133,9 @@ class Summary(TypedDict):
     undecided: Undecided
     track_record: TrackRecord
     revisions: dict[str, int]  # of the stages, which say what was computed and how
+    specificity: Specificity | None
+    combinations: CombinationSummary | None
+    control_group: str  # what a perturbation was compared with: non-targeting or rest
 
 
 @dataclass(frozen=True)
@@ -201,7 +206,7 @@ def _inconclusive_by_topic(findings: Findings) -> dict[str, int]:
 
 
 def _perturbation_summary(findings: Findings, table: pd.DataFrame) -> PerturbationSummary | None:
-    if findings.effects is None:
+    if findings.effects is None or table.empty:
         return None
     return PerturbationSummary(
         count=len(table),
@@ -219,12 +224,14 @@ def summarise(
     edges: pd.DataFrame,
     perturbations: pd.DataFrame,
     scorecard: Scorecard | None,
+    checks: Specificity | None,
+    combinations: CombinationSummary | None,
     facts: RunFacts,
 ) -> Summary:
     """The summary of a finished run."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
     dropped_cells = findings.prepared.usable.dropped_by_reason()
-    if without_controls := int(findings.compared.without_controls().any(axis=1).sum()):
+    if without_controls := int((~findings.compared.is_compared).sum()):
         dropped_cells["no controls in their batch"] = without_controls
     if findings.compared.incomplete:
         dropped_cells["no depth or covariate for the effects"] = findings.compared.incomplete
@@ -255,7 +262,7 @@ def summarise(
         best_edges=_best_edges(edges),
         knockdown_level=KNOCKDOWN_LEVEL,
         knockdown_agreement={verdict: _agreement(edges[edges["verdict"] == verdict]) for verdict in VERDICTS},
-        warnings=cautions(findings, track_record(edges)),
+        warnings=cautions(findings, track_record(edges), checks),
         settings=settings.as_json() | {"min_detection": method.least_detection(settings)},
         decisions=[asdict(decision) for decision in method.all_decisions(experiment)],
         published=facts.published,
@@ -271,6 +278,9 @@ def summarise(
         undecided=undecided_edges(edges, findings),
         track_record=track_record(edges),
         revisions=dict(REVISIONS),
+        specificity=checks,
+        combinations=combinations,
+        control_group="rest" if experiment.against_rest else "non-targeting",
     )
 
 
@@ -286,10 +296,11 @@ def upgraded(stored: Any, edges: pd.DataFrame) -> Summary:
     stored["input"].setdefault("adjusted_columns", stored["settings"]["covariates"])
     stored["input"].setdefault("is_activation", False)
     stored["settings"].setdefault("subset", [])
-    for name in "perturbations", "sham_check", "scorecard":
+    for name in "perturbations", "sham_check", "scorecard", "specificity", "combinations":
         stored.setdefault(name, None)
     stored.setdefault("knockdown_verdicts", dict.fromkeys(KNOCKDOWN_VERDICTS, 0))
     stored.setdefault("programs", [])
+    stored.setdefault("control_group", "non-targeting")
     if stored["null_check"] is not None:
         stored["null_check"].setdefault("failed", 0)
         stored["null_check"].setdefault("without_edges", None)

@@ -73,6 +73,12 @@ def sham_check_sentence(summary: Summary) -> str:
     if shams is None:
         return "not run"
     kind = "random sets of controls" if shams["column"] is None else "non-targeting guides"
+    if (
+        shams["column"] is not None
+        and summary["specificity"]
+        and shams["column"] == summary["specificity"]["sample_column"]
+    ):
+        kind = "samples of controls"
     return (
         f"{'passed' if shams['passed'] else 'FAILED'}, with effects in {shams['rate']:.1%} of {shams['tests']:,} tests "
         f"of {shams['shams']} {kind} ({shams['level']:.0%} expected)"

@@ -46,11 +46,15 @@ class Edge:
 
 @dataclass(frozen=True)
 class Conditions:
-    """For each cell: the gene that is lowered, or -1; by how much, in log rate; and whether that stresses it."""
+    """Slots by cells: a gene that is lowered, or -1, and by how much in log rate. Also, which cells are stressed."""
 
     gene: Array
     log_change: Array
     stressed: Array
+
+    def log_change_of(self, gene: int) -> Array:
+        """In each cell."""
+        return np.where(self.gene == gene, self.log_change, 0).sum(axis=0)
 
 
 @dataclass(frozen=True)
@@ -151,13 +155,12 @@ class Biology:
 
     def draw_rates(self, conditions: Conditions, generator: np.random.Generator) -> Array:
         """Genes by cells, as multiples of each gene's mean in the controls."""
-        cells = len(conditions.gene)
+        cells = len(conditions.stressed)
         activities = _Activities.draw(cells, generator).stressed(conditions.stressed)
         values = np.empty((len(self._order), cells), np.float32)
         for gene in self._order:
             values[gene] = self._state(gene, self._draw_noise(gene, cells, generator), activities, values.__getitem__)
-            lowered = conditions.gene == gene
-            values[gene, lowered] += conditions.log_change[lowered] / self.log_spread[gene]
+            values[gene] += conditions.log_change_of(gene) / self.log_spread[gene]
         for gene in self._order:
             values[gene] = self._rate(gene, values[gene]) / self._mean_rates[gene]
         return values

@@ -98,7 +98,7 @@ class Kinetics:
 
     def _bursts_expected(self, gene: int, molecules: Array, conditions: Conditions) -> Array:
         """In one step, for each cell."""
-        rate = np.where(conditions.gene == gene, np.exp(conditions.log_change), 1)
+        rate = np.exp(conditions.log_change_of(gene))
         rate *= np.where(conditions.stressed, self._stress_folds[gene], 1)
         for regulation in self.parents[gene]:
             rate *= regulation.factor(molecules[regulation.parent] / self._molecules[regulation.parent])

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from wellspec._simulation.artefacts import ARTEFACTS, OFF_TARGET_REMAINING, Artefacts
 from wellspec._simulation.biology import PROGRAMS, SHAPES, Biology, Conditions, Edge, Shape
 from wellspec._simulation.kinetics import Kinetics, Regulation
 from wellspec._storage.hdf5 import create_hdf5, write_anndata, write_rows
-from wellspec.errors import InputError
+from wellspec.errors import InputError, listing
 from wellspec_core.unstable import Array, random_stream
 
 # Of K562 essential's 8,563 genes, about 1,569 have a mean of 1 count a cell or more, 300 have 5, 158 have 10 and 72
@@ -29,6 +30,9 @@ _REMAINING = 0.1, 0.45  # the share of its gene's rate that a working guide leav
 _FAILED_GENES, _FAILED_GUIDES, _ESCAPING_CELLS, _STRESSING_GENES = 0.1, 0.1, 0.1, 0.1
 _PIECE_VALUES = 2**25
 _CONTROL = "non-targeting"
+_MOST_GUIDES_PER_CELL = 100
+#: In place of a gene: a control guide, and a slot of a cell that has no guide.
+_NO_TARGET, _NO_GUIDE = -1, -2
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,9 @@ class Sizes:
     true_edges: int | None = None
     batches: int | None = None
     kinetic: bool = False
+    pairs: int | None = None
+    guides_per_cell: float | None = None
+    artefacts: Sequence[str] | None = None
 
     def check(self) -> None:
         """Refuse sizes that cannot be drawn."""
@@ -59,6 +66,16 @@ class Sizes:
             raise InputError(f"There can be from 0 to {most_edges} true edges among {self.genes} genes.")
         if self.batches is not None and self.batches < 1:
             raise InputError("A simulation needs at least one batch.")
+        knockdowns = self.genes if self.knockdowns is None else self.knockdowns
+        most_pairs = knockdowns * (knockdowns - 1) // 2 if self.cells_per_knockdown else 0
+        if not 0 <= (self.pairs or 0) <= most_pairs:
+            raise InputError(f"There can be from 0 to {most_pairs} pairs of these knockdowns.")
+        if self.guides_per_cell is not None and (self.pairs or not 0 < self.guides_per_cell <= _MOST_GUIDES_PER_CELL):
+            raise InputError(
+                f"A cell can have above 0 and up to {_MOST_GUIDES_PER_CELL} guides, and then no pairs are chosen."
+            )
+        if unknown := set(self.artefacts or ()) - set(ARTEFACTS):
+            raise InputError(f"There is no artefact {listing(sorted(unknown))}; choose among {listing(ARTEFACTS)}.")
 
 
 def _mean_counts(sizes: Sizes, generator: np.random.Generator) -> Array:
@@ -96,31 +113,76 @@ class RealisticScreen:
         knockdowns = genes if sizes.knockdowns is None else sizes.knockdowns
         self._knocked_down = np.sort(generator.permutation(genes)[: knockdowns if sizes.cells_per_knockdown else 0])
 
-        targets = np.repeat(self._knocked_down, sizes.cells_per_knockdown)
-        self._target = generator.permutation(np.append(np.full(sizes.controls, -1), targets))
-        self.cells = len(self._target)
+        # Slots by cells. Most designs have one slot.
+        self._target = self._designed_targets(generator)
+        self.cells = self._target.shape[1]
         self._guide = generator.integers(0, np.where(self._target < 0, _CONTROL_GUIDES, _GUIDES_PER_GENE))
         self._batch = generator.integers(0, batches, self.cells)
         self._depth = generator.lognormal(0, _DEPTH_SPREAD, self.cells)
         self._depth *= generator.lognormal(0, _BATCH_DEPTH_SPREAD, batches)[self._batch]
         self._depth /= self._depth.mean()
-        self._escapes = generator.random(self.cells) < _ESCAPING_CELLS
+        escape_draws = generator.random(self.cells)
+        if sizes.guides_per_cell is not None:
+            self._target, self._guide = self._many_guides(sizes.guides_per_cell, generator)
+
+        self._artefacts = Artefacts(
+            sizes.artefacts or (), self._target[0], self._guide[0], self._remaining.shape, sizes.seed
+        )
+        self._escaping = (
+            np.full(genes, _ESCAPING_CELLS) if self._artefacts.escaping is None else self._artefacts.escaping
+        )
+        self._escapes = escape_draws < self._escaping[self._target]
+
+    def _designed_targets(self, generator: np.random.Generator) -> Array:
+        """The controls, the singles and any pairs, shuffled."""
+        sizes = self._sizes
+        singles = np.append(
+            np.full(sizes.controls, _NO_TARGET), np.repeat(self._knocked_down, sizes.cells_per_knockdown)
+        )
+        if not sizes.pairs:
+            return generator.permutation(singles)[None]
+        every_pair = self._knocked_down[np.array(np.triu_indices(len(self._knocked_down), 1))]
+        pairs = generator.choice(every_pair, sizes.pairs, replace=False, axis=1)
+        alone = np.array([singles, np.full(len(singles), _NO_GUIDE)])
+        return generator.permutation(np.hstack([alone, np.repeat(pairs, sizes.cells_per_knockdown, axis=1)]), axis=1)
+
+    def _many_guides(self, mean: float, generator: np.random.Generator) -> tuple[Array, Array]:
+        """Each cell draws from the whole library, and a larger cell shows more guides."""
+        targets = np.append(np.repeat(self._knocked_down, _GUIDES_PER_GENE), np.full(_CONTROL_GUIDES, _NO_TARGET))
+        numbers = np.append(np.tile(np.arange(_GUIDES_PER_GENE), len(self._knocked_down)), np.arange(_CONTROL_GUIDES))
+        counts = np.minimum(generator.poisson(mean * self._depth), len(targets))
+        target, guide = (
+            np.full((max(counts.max(), 1), self.cells), _NO_GUIDE),
+            np.zeros((max(counts.max(), 1), self.cells), int),
+        )
+        for cell, count in enumerate(counts):
+            drawn = generator.choice(len(targets), count, replace=False)
+            target[:count, cell], guide[:count, cell] = targets[drawn], numbers[drawn]
+        return target, guide
 
     def _conditions(self, rows: slice) -> Conditions:
-        target = self._target[rows]
-        remaining = self._remaining[target, self._guide[rows] % _GUIDES_PER_GENE]
-        is_lowered = (target >= 0) & ~self._escapes[rows] & (remaining < 1)
-        return Conditions(np.where(is_lowered, target, -1), np.log(remaining), is_lowered & self._stresses[target])
+        target, guide = self._target[:, rows], self._guide[:, rows] % _GUIDES_PER_GENE
+        remaining = self._remaining[target, guide]
+        is_active = (target >= 0) & ~self._escapes[:, rows]
+        is_lowered = is_active & (remaining < 1)
+        genes, log_changes = [np.where(is_lowered, target, -1)], [np.log(remaining)]
+        if self._sizes.artefacts:
+            genes += [np.where(is_lowered, self._artefacts.neighbour[target], -1)]
+            genes += [np.where(is_active, self._artefacts.off_target[target, guide], -1)]
+            log_changes += [np.log(remaining), np.full(target.shape, np.log(OFF_TARGET_REMAINING))]
+        return Conditions(np.vstack(genes), np.vstack(log_changes), (is_lowered & self._stresses[target]).any(axis=0))
 
     def _counts(self, rows: slice, generator: np.random.Generator) -> Array:
         """Genes by cells."""
         conditions = self._conditions(rows)
         depth, batch = self._depth[rows], self._batch[rows]
         if isinstance(self._biology, Kinetics):
-            return self._biology.draw_counts(conditions, depth * self._batch_factors[:, batch], generator)
+            efficiency = depth * self._batch_factors[:, batch] * self._artefacts.unit_factors(slice(None), rows)
+            return self._biology.draw_counts(conditions, efficiency, generator)
 
         values = self._biology.draw_rates(conditions, generator)
         for gene, mean in enumerate(self._means):
+            values[gene] *= self._artefacts.unit_factors(gene, rows)
             values[gene] = generator.poisson(mean * depth * self._batch_factors[gene, batch] * values[gene])
         return values
 
@@ -142,8 +204,8 @@ class RealisticScreen:
         rows: list[int] = []
         columns: list[int] = []
         values: list[float] = []
-        share = (1 - _ESCAPING_CELLS) / _GUIDES_PER_GENE
         for lowered in self._knocked_down.tolist():
+            share = (1 - self._escaping[lowered]) / _GUIDES_PER_GENE
             change: dict[int, float] = defaultdict(float)
             for remaining in self._remaining[lowered][self._remaining[lowered] < 1]:
                 folds = biology.fold_changes(lowered, float(np.log(remaining)), bool(self._stresses[lowered]))
@@ -155,16 +217,41 @@ class RealisticScreen:
         genes = self._sizes.genes
         return sparse.csr_matrix((np.log2(1 + np.array(values)), (rows, columns)), shape=(genes, genes))
 
+    def _labels(self, names: Array) -> tuple[list[str], list[str]]:
+        """Each cell's targets, and its guides."""
+        separator = "+" if self._sizes.pairs else "|"
+        of_targets = np.append(names, _CONTROL)
+        targets, guides = [], []
+        for cell_targets, numbers in zip(self._target.T.tolist(), self._guide.T.tolist(), strict=True):
+            slots = sorted(
+                (of_targets[gene], n) for gene, n in zip(cell_targets, numbers, strict=True) if gene != _NO_GUIDE
+            )
+            targets.append(separator.join(dict.fromkeys(name for name, _ in slots)))
+            guides.append(separator.join(f"{name}_g{n + 1}" for name, n in slots))
+        return targets, guides
+
+    def _guide_table(self, names: Array) -> pd.DataFrame:
+        """The truth of each targeting guide."""
+        genes = self._knocked_down
+        guides = [f"{name}_g{n + 1}" for name in names[genes] for n in range(_GUIDES_PER_GENE)]
+        table = pd.DataFrame({"remaining": self._remaining[genes].ravel()}, pd.Index(guides, dtype=object))
+        table["escaping"] = np.repeat(self._escaping[genes], _GUIDES_PER_GENE)
+        table["off_target"] = pd.Categorical(np.append(names, "")[self._artefacts.off_target[genes].ravel()])
+        table["neighbour"] = pd.Categorical(
+            np.append(names, "")[np.repeat(self._artefacts.neighbour[genes], _GUIDES_PER_GENE)]
+        )
+        return table
+
     def annotated(self, counts: Array | None, totals: Array) -> Any:
         """The AnnData object, with the truth."""
         from anndata import AnnData
 
         genes = self._sizes.genes
         names = gene_names(genes)
-        labels = np.append(names, _CONTROL)[self._target]
         obs = pd.DataFrame(index=pd.Index([f"cell{cell}" for cell in range(self.cells)], dtype=object))
-        obs["perturbation"] = pd.Categorical(labels)
-        obs["guide"] = pd.Categorical([f"{label}_g{n + 1}" for label, n in zip(labels, self._guide, strict=True)])
+        obs["perturbation"], obs["guide"] = map(pd.Categorical, self._labels(names))
+        if self._sizes.guides_per_cell is not None:
+            obs["n_guides"] = (self._target != _NO_GUIDE).sum(axis=0)
         obs["batch"] = pd.Categorical([f"batch{level + 1}" for level in self._batch])
         obs["UMI_count"] = totals
 
@@ -191,7 +278,11 @@ class RealisticScreen:
         facts = {"seed": self._sizes.seed, "median_count": float(np.median(self._means)), "realistic": True}
         if self._sizes.kinetic:
             facts["kinetic"] = True
-        return AnnData(counts, obs=obs, var=var, varp=truth, uns={"simulation": facts})
+        self._artefacts.annotate(obs, var)
+        uns: dict[str, object] = {"simulation": facts}
+        if self._sizes.artefacts is not None:
+            uns["guides"] = self._guide_table(names)
+        return AnnData(counts, obs=obs, var=var, varp=truth, uns=uns)
 
     def in_memory(self) -> Any:
         """The whole screen as AnnData."""

@@ -1,5 +1,6 @@
 """A Perturb-seq screen from a known network."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -33,7 +34,7 @@ def _sizes(
             "A simulation needs at least 2 genes, 20 controls, no negative number of cells "
             "and a median count above 0 and up to 100,000."
         )
-    for name in "count_range", "knockdowns", "true_edges", "batches":
+    for name in "count_range", "knockdowns", "true_edges", "batches", "pairs", "guides_per_cell", "artefacts":
         if not realistic and getattr(sizes, name) is not None:
             raise InputError(f"--{name.replace('_', '-')} belongs to the realistic simulation; add --realistic.")
     return sizes
@@ -57,6 +58,9 @@ def simulate(
     true_edges: int | None = None,
     batches: int | None = None,
     kinetic: bool = False,
+    pairs: int | None = None,
+    guides_per_cell: float | None = None,
+    artefacts: Sequence[str] | None = None,
 ) -> Any:
     """Simulate counts with nonlinear effects, hidden confounders, depth, batches and incomplete knockdowns.
 
@@ -88,6 +92,14 @@ def simulate(
         By default every gene has a knockdown, there is an edge for four genes, and a batch for 222 controls.
     kinetic
         Chooses the kinetic simulation. It takes the realistic one's options, and by default has an edge for each gene.
+    pairs
+        How many pairs of the knockdowns also have cells.
+    guides_per_cell
+        Gives every cell about this many guides at random, in place of controls and singles.
+    artefacts
+        Any of "off-target" (a tenth of the guides also lower another gene), "guides", "wells" or "clones" (each gene
+        varies by 15% between those), "escapers" (up to 80% of a gene's cells) and "neighbours" (a tenth of the genes
+        share a promoter). `uns["guides"]` then has each guide's truth.
 
     Returns
     -------
@@ -119,6 +131,9 @@ def simulate(
         true_edges=true_edges,
         batches=batches,
         kinetic=kinetic,
+        pairs=pairs,
+        guides_per_cell=guides_per_cell,
+        artefacts=artefacts.split(",") if isinstance(artefacts, str) else artefacts,
     )
     return RealisticScreen(sizes).in_memory() if realistic else _plain(sizes)
 

@@ -84,13 +84,19 @@ class Network:
         )
 
 
-def find_blankets(context: Context, prepared: Prepared, controls: Controls) -> Network:
+def find_blankets(context: Context, prepared: Prepared, controls: Controls, *, has_controls: bool = True) -> Network:
     """Keyed by the controls, the method, the seed, the shortlist and any programs."""
     settings = context.settings
     names = prepared.plan.names
     of_method = context.method.key_parts(controls)
     choices = settings.method, settings.seed, settings.max_candidates
     key = content_key(prepared.controls_key, *choices, *of_method, *revision_of(f"{settings.method} blankets"))
+    if not has_controls:
+        context.runner.skip(_STAGE)
+        nothing = Blanket([], [])
+        return Network(
+            PerGene(dict.fromkeys(range(len(names)), nothing), {}, ""), names, content_key(key, "none"), None
+        )
     records: Records[Blanket] = Records(context.store.node(_STAGE, key), len(names), Blanket)
     compute = partial(context.method.blanket, controls, settings, derive_seed(settings.seed, "blankets"))
     blankets = context.per_gene(

@@ -2,29 +2,43 @@
 
 HBE1 is 44% of one panel's counts. A perturbation that halves it lowers the total, and every other gene seems to rise.
 So a gene that dominates the total is taken out of it. Then a first look at a few hundred genes finds the perturbations
-under which most genes still shift alike, and the depth of their cells is corrected by that shift.
+under which most genes still shift alike, and the depth of their cells is corrected by that shift. The same
+look shows how much guides and samples vary.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from scipy import sparse
 
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL
 from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Context
+from wellspec._stages.group_columns import GroupColumns
 from wellspec._stages.group_tests import Layout, run_group_tests
 from wellspec._stages.preprocess import Prepared, gather_genes
 from wellspec._stages.scans import GeneScan
-from wellspec._storage.contents.estimates import row_blocks
+from wellspec._storage.contents.estimates import StoredEstimates, row_blocks
 from wellspec._storage.nodes import Matrix
 from wellspec_core import Covariates
-from wellspec_core.unstable import LEAST_BULK_GENES, LEAST_SHIFT, MOST_DEPTH_SHARE, Array, Bulk, chance_spread
+from wellspec_core.unstable import (
+    LEAST_BULK_GENES,
+    LEAST_SHIFT,
+    MOST_DEPTH_SHARE,
+    Array,
+    Bulk,
+    GroupChanges,
+    Replicates,
+    chance_spread,
+    memberships,
+)
 
 SHIFT_STAGE = "shifts"
 _LEAST_BULK_DETECTION = 0.05
 _BULK_CANDIDATES, _BULK_GENES = 2000, 250
 _CHANCE_GROUPS = 30  # of controls, which show how far the genes shift together by chance
+_ALL_FIELDS = tuple(field.name for field in fields(GroupChanges))
 _SHIFT_DIGITS = 3  # so that rounding in the first look does not rename the second
 
 
@@ -34,6 +48,7 @@ class AgainstBulk:
 
     layout: Layout
     has_shifted: Array
+    replicates: list[Replicates]
 
 
 def _bulk_genes(scan: GeneScan) -> Array:
@@ -54,56 +69,82 @@ def _dominant_genes(experiment: Experiment, compared: ComparedCells) -> Array:
     return sample.genes[counts > MOST_DEPTH_SHARE * of_controls.sum()]
 
 
-def _first_look(experiment: Experiment, compared: ComparedCells, covariates: Covariates, genes: Array) -> Layout:
-    perturbations, controls = compared.perturbations, compared.controls
+def _layout(experiment: Experiment, compared: ComparedCells, columns: GroupColumns, genes: Array) -> Layout:
+    nuisances, tested = compared.nuisances, slice(compared.tested)
     return Layout(
-        rows=compared.rows[: compared.perturbed.stop],
-        perturbation_of_cell=np.append(np.full(controls, -1), perturbations.groups),
-        sham_of_cell=np.append(np.arange(controls) % _CHANCE_GROUPS, np.full(len(perturbations.rows), -1)),
-        continuous=covariates.continuous,
-        levels=covariates.levels,
-        depth=covariates.depth,
+        rows=compared.rows[tested],
+        controls=compared.references,
+        starts=columns.members.indptr,
+        groups=columns.members.indices,
+        families=columns.families,
+        with_distances=0,
+        continuous=nuisances.continuous[tested],
+        levels=nuisances.categorical[tested],
+        depth=np.exp(nuisances.log_depth[tested]),
+        depth_factors=np.ones(compared.tested),
+        log_guides=np.empty(0) if compared.log_guides is None else compared.log_guides,
         genes=genes,
-        shifts=np.zeros(len(perturbations.names)),
-        controls=controls,
         scale=experiment.value_scale.value,
         to_natural_logs=experiment.to_natural_logs,
         follows_depth=False,
-        with_distances=False,
     )
 
 
-def _common_shifts(context: Context, raw: Matrix, prepared: Prepared, layout: Layout) -> Array:
-    """For each perturbation; 0 for most."""
-    stored = run_group_tests(context, SHIFT_STAGE, raw, prepared, layout)
-    spread = chance_spread(stored.sham_scores(layout.genes))
+def _with_chance_groups(layout: Layout) -> Layout:
+    cells = np.arange(len(layout.rows))
+    by_chance = memberships(np.where(cells < layout.controls, cells % _CHANCE_GROUPS, -1), _CHANCE_GROUPS)
+    families = np.append(layout.families, len(layout.families) + np.arange(_CHANCE_GROUPS))
+    return layout.with_members(sparse.hstack([layout.members, by_chance], "csr"), families)
+
+
+def _common_shifts(stored: StoredEstimates, layout: Layout, groups: int) -> Array:
+    """For each of the first groups; 0 for most."""
+    by_chance = slice(len(layout.families), len(layout.families) + _CHANCE_GROUPS)
+    spread = chance_spread(stored.read_fields(by_chance, layout.genes)["z"].T)
     shifts = []
-    for rows in row_blocks(stored.perturbations):
-        estimates = stored.read(rows, layout.genes)
-        for bulk in map(Bulk.of, estimates.log2fc, estimates.se):
+    for rows in row_blocks(groups):
+        estimates = stored.read_fields(rows, layout.genes)
+        for bulk in map(Bulk.of, estimates["log2fc"], estimates["se"]):
             shifts.append(bulk.shift if bulk.has_shifted(spread) else 0.0)
     return np.round(shifts, _SHIFT_DIGITS)
 
 
+def _learnt_replicates(stored: StoredEstimates, layout: Layout, kinds: list[Replicates]) -> list[Replicates]:
+    if not kinds:
+        return []
+    by_field = stored.read_fields(slice(0, len(layout.families)), layout.genes).values()
+    of_genes = [GroupChanges(*(values[:, gene] for values in by_field)) for gene in range(len(layout.genes))]
+    return [kind.learnt(of_genes) for kind in kinds]
+
+
 def measure_bulk(
-    context: Context, experiment: Experiment, raw: Matrix, prepared: Prepared, compared: ComparedCells
+    context: Context,
+    experiment: Experiment,
+    raw: Matrix,
+    prepared: Prepared,
+    compared: ComparedCells,
+    columns: GroupColumns,
 ) -> AgainstBulk:
     """Keyed like the effects."""
-    nuisances, tested = compared.nuisances, slice(compared.perturbed.stop)
-    covariates = Covariates(nuisances.continuous, nuisances.categorical, np.exp(nuisances.log_depth))[tested]
-    layout = _first_look(experiment, compared, covariates, _bulk_genes(prepared.gene_scan))
+    layout = _layout(experiment, compared, columns, _bulk_genes(prepared.gene_scan))
+    perturbations = len(compared.perturbations.names)
+    has_shifted = np.zeros(perturbations, bool)
     # Readings have no total to share, and a small panel has no bulk.
-    if experiment.value_scale.difference_unit or len(layout.genes) < LEAST_BULK_GENES:
+    has_bulk = not experiment.value_scale.difference_unit and len(layout.genes) >= LEAST_BULK_GENES
+    if not has_bulk and not columns.replicates:
         context.runner.skip(SHIFT_STAGE)
-        return AgainstBulk(layout, has_shifted=layout.shifts != 0)
+        return AgainstBulk(layout, has_shifted, [])
 
-    shifts_of_rest = np.zeros(len(layout.shifts))
-    if prepared.plan.depth_includes_genes and len(dominant := _dominant_genes(experiment, compared)):
+    if has_bulk and prepared.plan.depth_includes_genes and len(dominant := _dominant_genes(experiment, compared)):
         of_dominant = np.nan_to_num(gather_genes(raw, dominant, layout.rows), posinf=0).sum(axis=0)
-        rest = np.maximum(covariates.depth - of_dominant, 1)
-        shifts_of_rest = compared.mean_changes(np.log2(rest / covariates.depth))
-        layout = _first_look(experiment, compared, covariates.with_depth(rest), layout.genes)
+        rest = np.maximum(layout.depth - of_dominant, 1)
+        has_shifted = np.abs(compared.mean_changes(np.log2(rest / layout.depth))) >= LEAST_SHIFT
+        covariates = Covariates(layout.continuous, layout.levels, layout.depth).with_depth(rest)
+        layout = replace(layout, continuous=covariates.continuous, depth=covariates.depth)
 
-    shifts = _common_shifts(context, raw, prepared, layout)
-    has_shifted = (shifts != 0) | (np.abs(shifts_of_rest) >= LEAST_SHIFT)
-    return AgainstBulk(replace(layout, shifts=shifts), has_shifted)
+    stored = run_group_tests(context, SHIFT_STAGE, raw, prepared, _with_chance_groups(layout), fields=_ALL_FIELDS)
+    if has_bulk:
+        shifts = _common_shifts(stored, layout, columns.pairs.stop)
+        has_shifted = has_shifted | (shifts[:perturbations] != 0)
+        layout = replace(layout, depth_factors=2 ** (columns.members[:, : len(shifts)] @ shifts))
+    return AgainstBulk(layout, has_shifted, _learnt_replicates(stored, layout, columns.replicates))

@@ -23,7 +23,6 @@ from wellspec_core.unstable import (
     ValueScale,
     bends_of,
     log_scale,
-    memberships,
     program_weights,
     score_reliabilities,
 )
@@ -205,8 +204,7 @@ def _adjusted(compared: ComparedCells, scores: Array) -> Activities:
 
     effects = []
     if perturbations.names:
-        tested = slice(compared.perturbed.stop)
-        members = memberships(np.append(np.full(controls, -1), perturbations.groups), len(perturbations.names))
-        tests = GroupTests(covariates[tested], controls, members, members[:, :0], ValueScale.READINGS)
+        tested, members = slice(compared.tested), perturbations.members
+        tests = GroupTests(covariates[tested], compared.references, members, members[:, :0], ValueScale.READINGS)
         effects = [tests.of_values(values, with_distances=False) for values in scores[tested].T]
     return Activities(rows, scores, perturbations.names, effects)

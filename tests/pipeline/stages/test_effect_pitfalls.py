@@ -10,7 +10,7 @@ from scipy import sparse
 import wellspec
 from helpers import DATA, needs_data
 from wellspec._cli import main
-from wellspec._results.perturbations import _q_values_apart_from_own_genes
+from wellspec._results.perturbations import q_values_apart_from_own_genes
 
 pytestmark = pytest.mark.slow
 GENES = [f"G{number}" for number in range(60)]
@@ -128,7 +128,7 @@ def test_readings_that_are_not_expression_differ_and_have_no_fold_change(screen,
 def test_a_perturbations_own_gene_lends_no_discoveries_to_the_others():
     z = np.random.default_rng(0).normal(size=(4000, 50))
     z[:, 0] = -20
-    q_values = _q_values_apart_from_own_genes(z, (np.arange(4000), np.zeros(4000, int)))
+    q_values = q_values_apart_from_own_genes(z, (np.arange(4000), np.zeros(4000, int)))
     assert np.mean((q_values[:, 1:] <= 0.05).any(axis=1)) == pytest.approx(0.05, abs=0.012)
 
 

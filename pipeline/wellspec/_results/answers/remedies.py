@@ -33,6 +33,8 @@ _KNOCKDOWN_REMEDIES = {
     KnockdownReason.WRONG_WAY: _NOT_WORKING,
     KnockdownReason.NOT_MEASURABLE: ("Target not measurable in the knockdown", "deeper sequencing may help"),
     KnockdownReason.NO_PREDICTION: ("No clear prediction for the knockdown", "more control cells may help"),
+    KnockdownReason.ONE_GUIDE: ("Only one guide moves the target", "further guides would settle it"),
+    KnockdownReason.NEARBY: ("Target near the perturbed gene", "perturbing its RNA or protein would settle it"),
     KnockdownReason.CURVE_TURNS: ("Knockdown beyond the controls' range", "a weaker knockdown would help"),
 }
 

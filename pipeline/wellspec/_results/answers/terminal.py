@@ -8,7 +8,7 @@ from wellspec._methods import SCREEN_METHODS
 from wellspec._results.answers.questions import five_answers
 from wellspec._results.answers.records import Answer, EdgeList, Point
 from wellspec._results.answers.remedies import knockdown_points
-from wellspec._results.cautions import track_record_cautions
+from wellspec._results.cautions import first_cautions
 from wellspec._results.columns import VERDICT_MEANING
 from wellspec._results.summary import Summary
 from wellspec._results.wording import words
@@ -96,7 +96,7 @@ def describe(summary: Summary, perturbations: pd.DataFrame) -> str:
         sections[-1] += [_wrapped("Why no knockdown settled them:", 1), *map(_point_line, points)]
     sections = [_opening_lines(summary), *sections, _featured_lines(summary), _published_lines(summary)]
     paragraphs = ["\n".join(lines) for lines in sections if lines]
-    first = track_record_cautions(summary["track_record"])
+    first = first_cautions(summary["track_record"], summary["specificity"])
     notes = [*(f"Warning: {warning}" for warning in summary["warnings"] if warning not in first), VERDICT_MEANING]
     opening = [textwrap.fill(warning, _LINE_WIDTH) for warning in first]
     return "\n\n".join([*opening, *paragraphs, *(textwrap.fill(note, _LINE_WIDTH) for note in notes)])

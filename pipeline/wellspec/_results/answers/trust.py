@@ -44,10 +44,38 @@ def _perturbation_points(summary: Summary, table: pd.DataFrame) -> list[Point]:
     return points
 
 
+def _specificity_points(summary: Summary) -> list[Point]:
+    checks = summary["specificity"]
+    if checks is None:
+        return []
+    parts = []
+    if checks["guide_column"] is None:
+        parts.append("guides not compared, as no column names them")
+    else:
+        parts.append(
+            f"{len(checks['discordant_guides']):,} discordant and {counted(checks['weak_guides'], 'weak guide')}"
+        )
+    if checks["one_guide"]:
+        parts.append(f"{counted(checks['one_guide'], 'target')} with one guide could not be checked")
+    if checks["sample_column"] is not None:
+        parts.append(f"variation by {checks['sample_column']!r} allowed for")
+    if checks["many_escape"]:
+        parts.append(f"many cells escape {checks['many_escape']:,}")
+    if checks["with_position"]:
+        parts.append(f"{counted(checks['nearby_effects'], 'effect')} on neighbours")
+    else:
+        parts.append("neighbours not checked, for want of positions")
+    return [Point("Is it the gene", "; ".join(parts))]
+
+
 def trust(summary: Summary, perturbations: pd.DataFrame) -> Answer:
     """From the summary and the table of perturbations."""
     null, shams = summary["null_check"], summary["sham_check"]
     points = _perturbation_points(summary, perturbations)
+    points += _specificity_points(summary)
+    if pairs := summary["combinations"]:
+        text = f"{pairs['interacting']:,} interact, of {pairs['with_both_singles']:,} that have both singles"
+        points.append(Point(counted(pairs["count"], "pair"), text))
     outcomes = {}
     if shams is not None:
         points.append(Point("Sham check", sham_check_sentence(summary)))

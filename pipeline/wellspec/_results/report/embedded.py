@@ -134,6 +134,7 @@ def page_data(result: Result, ordered_edges: pd.DataFrame) -> str:
             "edges": _columns(edges, _EDGE_COLUMNS),
             "targets": _columns(result.targets, _TARGET_COLUMNS),
             "perturbations": _columns(result.perturbations, [column.name for column in TABLES["perturbations"]]),
+            "guides": _columns(result.guides, [column.name for column in TABLES["guides"]]),
             "effects": _effects(result.effects),
             "network": {"edges": len(layout.edges), "places": list(layout.places.items())},
             "curve": [asdict(point) for point in curve],

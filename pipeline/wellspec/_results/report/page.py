@@ -10,7 +10,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from wellspec._methods import SCREEN_METHODS
 from wellspec._results.answers.questions import five_answers
 from wellspec._results.answers.remedies import knockdown_points
-from wellspec._results.cautions import track_record_cautions
+from wellspec._results.cautions import first_cautions
 from wellspec._results.columns import VERDICT_MEANING
 from wellspec._results.evidence import in_order_of_support
 from wellspec._results.moves import MOVED_LEVEL
@@ -49,7 +49,7 @@ def render_report(result: Result) -> str:
     return environment.get_template("report.html").render(
         summary=summary,
         name=Path(summary["input"]["path"] or "AnnData in memory").name,
-        first_warnings=track_record_cautions(summary["track_record"]),
+        first_warnings=first_cautions(summary["track_record"], summary["specificity"]),
         meaning=VERDICT_MEANING,
         method=SCREEN_METHODS[summary["settings"]["method"]],
         answers=five_answers(summary, result.perturbations),

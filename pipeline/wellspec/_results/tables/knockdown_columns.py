@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from wellspec._results.columns import EdgeRow
 from wellspec._results.findings import Findings
-from wellspec_core.unstable import DOWN, LEAST_PERTURBED_CELLS, KnockdownReason, judge_edge
+from wellspec_core.unstable import DOWN, LEAST_PERTURBED_CELLS, UNDECIDED, KnockdownReason, judge_edge
 
 _REASONS = {
     KnockdownReason.FEW_CELLS: f"too few cells: the perturbation has fewer than {LEAST_PERTURBED_CELLS}",
@@ -16,6 +16,8 @@ _REASONS = {
     KnockdownReason.IMPRECISE: "too little power: the change is neither clear nor clearly short of the prediction",
     KnockdownReason.NO_EFFECT: "no effect: the change is clearly short of the prediction",
     KnockdownReason.OPPOSITE_EFFECT: "opposite effect: the target moved against the prediction",
+    KnockdownReason.ONE_GUIDE: "only one guide moves the target, and its working siblings do not",
+    KnockdownReason.NEARBY: "the target lies near the perturbed gene, so the guide itself may reach it",
 }
 
 
@@ -38,6 +40,13 @@ def with_knockdown_verdict(row: EdgeRow, findings: Findings, predictor: int, tar
     tails = findings.predictions.records[target][predictor]
     tail = tails.low if effects.direction == DOWN else tails.high
     judgement = judge_edge(tail, observed, effects.on_target.change(perturbation), cells, effects.direction)
+    column = effects.screened[target]
+    for reason, marked in (
+        (KnockdownReason.ONE_GUIDE, effects.guides.one_guide),
+        (KnockdownReason.NEARBY, effects.nearby),
+    ):
+        if column in marked.get(perturbation, ()):
+            judgement = replace(judgement, verdict=UNDECIDED, reason=reason)
     return replace(
         row,
         knockdown_verdict=judgement.verdict,

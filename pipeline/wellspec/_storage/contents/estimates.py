@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from wellspec._storage.nodes import Matrix
-from wellspec_core.unstable import Array, Change, GeneEffects, two_sided_p
+from wellspec_core.unstable import Array, Change, GroupChanges, two_sided_p
 
 #: A genome-wide screen's effects take gigabytes, so the driver holds those of this many perturbations at a time.
 PERTURBATIONS_AT_ONCE = 256
-_ESTIMATES = 4  # the fields of Estimates
+ESTIMATES = "log2fc", "se", "z", "wasserstein"
 
 
 def row_blocks(perturbations: int) -> Iterator[slice]:
@@ -35,24 +35,26 @@ class Estimates:
 
 @dataclass(frozen=True)
 class StoredEstimates:
-    """An input gene's row holds the estimates for each perturbation in turn, its shams' scores, and 1 if tested."""
+    """An input gene's row holds the `fields` of its changes for each group in turn, and then 1 if it was tested."""
 
     matrix: Matrix
-    perturbations: int
+    fields: tuple[str, ...]
 
     @classmethod
-    def at(cls, path: Path, genes: int, genes_per_piece: int, perturbations: int, shams: int) -> "StoredEstimates":
-        width = _ESTIMATES * perturbations + shams + 1
-        chunks = genes_per_piece, min(_ESTIMATES * PERTURBATIONS_AT_ONCE, width)
-        return cls(Matrix(path, (genes, width), axis=0, step=genes_per_piece, chunks=chunks), perturbations)
+    def at(
+        cls, path: Path, genes: int, genes_per_piece: int, groups: int, fields: tuple[str, ...]
+    ) -> "StoredEstimates":
+        width = len(fields) * groups + 1
+        chunks = genes_per_piece, min(len(fields) * PERTURBATIONS_AT_ONCE, width)
+        return cls(Matrix(path, (genes, width), axis=0, step=genes_per_piece, chunks=chunks), fields)
 
-    def write(self, piece: int, by_gene: dict[int, GeneEffects]) -> None:
+    def write(self, piece: int, by_gene: dict[int, GroupChanges]) -> None:
         """Store a piece. Its other genes count as untested."""
         first, stop = self.matrix.bounds(piece)
         rows = np.full((stop - first, self.matrix.shape[1]), np.nan, np.float32)
-        for gene, effects in by_gene.items():
-            by_perturbation = np.column_stack([effects.log2fc, effects.se, effects.z, effects.wasserstein])
-            rows[gene - first] = np.concatenate([by_perturbation.ravel(), effects.sham_z, [1]])
+        for gene, changes in by_gene.items():
+            by_group = np.column_stack([getattr(changes, field) for field in self.fields])
+            rows[gene - first] = np.append(by_group, 1)
         # In the store, NaN marks a lost chunk.
         rows[~np.isfinite(rows)] = np.inf
         self.matrix.write(piece, rows)
@@ -62,14 +64,22 @@ class StoredEstimates:
         values[np.isinf(values)] = np.nan
         return values
 
-    def read(self, perturbations: slice, genes: Array) -> Estimates:
-        """Those perturbations by those genes of the input."""
-        values = self._columns(_ESTIMATES * perturbations.start, _ESTIMATES * perturbations.stop, genes)
-        return Estimates(*(np.ascontiguousarray(values[:, field::_ESTIMATES].T) for field in range(_ESTIMATES)))
+    def read_fields(self, groups: slice | Array, genes: Array) -> dict[str, Array]:
+        """Each is those groups by those genes of the input."""
+        wanted = np.arange(groups.start, groups.stop) if isinstance(groups, slice) else groups
+        count = len(self.fields)
+        values = np.empty((count, len(wanted), len(genes)), np.float32)
+        blocks = wanted // PERTURBATIONS_AT_ONCE
+        for block in np.unique(blocks):
+            here = wanted[blocks == block]
+            first, stop = int(here.min()), int(here.max()) + 1
+            stored = self._columns(count * first, count * stop, genes).reshape(len(genes), stop - first, count)
+            values[:, blocks == block] = stored.T[:, here - first]
+        return dict(zip(self.fields, values, strict=True))
 
-    def sham_scores(self, genes: Array) -> Array:
-        """Those genes by the shams."""
-        return self._columns(_ESTIMATES * self.perturbations, self.matrix.shape[1] - 1, genes)
+    def read(self, groups: slice | Array, genes: Array) -> Estimates:
+        """If the fields are `ESTIMATES`."""
+        return Estimates(**self.read_fields(groups, genes))
 
     def were_tested(self, genes: Array) -> Array:
         """A flag for each of those genes."""

@@ -37,6 +37,21 @@ function movesPanel(id, title, packed, names, whenAbsent) {
   return fill(panel, {}, [barList(rows), note(`${extent}${data.change} ± standard error.`)]);
 }
 
+// A perturbation's guides, side by side.
+function guidePanels(gene) {
+  const own = guides.filter((guide) => guide.perturbation === gene);
+  if (!own.length) return [];
+  const row = (tag, ...cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
+  const table = html("table", {},
+    html("thead", {}, row("th", "Guide", "Cells", `Own ${data.change}`, "Strength", "Status")),
+    html("tbody", {}, ...own.map((guide) => row("td", guide.guide, whole(guide.n_cells),
+      ifClear(guide.on_target_log2fc, guide.on_target_p <= 0.05), number(guide.strength), guide.status))));
+  const meaning = own.length > 1
+    ? "Strength is a guide's response over its siblings'. A weak guide gives little of it, and a discordant one another."
+    : "With one guide, its own effects cannot be told from the gene's.";
+  return [html("div", { id: "guides" }, html("h3", {}, "Its guides"), html("div", { class: "scroll" }, table), note(meaning))];
+}
+
 function effectPanels(gene) {
   const effects = data.effects;
   if (!effects) return [];
@@ -44,7 +59,8 @@ function effectPanels(gene) {
     movesPanel("moved-by", "Other perturbations that move it", effects.movedBy[effects.genes.indexOf(gene)],
       effects.perturbations, "It could not be tested."),
     movesPanel("moves", "What its perturbation moves", effects.moves[effects.perturbations.indexOf(gene)],
-      effects.genes, "It was not perturbed.")];
+      effects.genes, "It was not perturbed."),
+    ...guidePanels(gene)];
 }
 
 function geneStatus(gene, incoming) {
