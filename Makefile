@@ -61,7 +61,7 @@ bench-large: .venv-bench/.installed
 calibration: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.programs
 	.venv-bench/bin/python -m benchmarks.outside
-	.venv-bench/bin/python -m benchmarks.effects
+	PYTHONPATH=tests .venv-bench/bin/python -m benchmarks.effects
 	.venv-bench/bin/python -m benchmarks.guides
 	.venv-bench/bin/python -m benchmarks.knockdowns
 	WELLSPEC_CALIBRATION_METHODS=calibrated .venv-bench/bin/python -m benchmarks.calibration

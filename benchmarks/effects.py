@@ -1,6 +1,6 @@
 """The test of the perturbations: its false effects, its power, and its findings and time beside pysceptre's.
 
-python -m benchmarks.effects [level] [power] [sceptre] [many-guides]
+PYTHONPATH=tests python -m benchmarks.effects [level] [power] [sceptre] [many-guides]
 """
 
 import sys
@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 import wellspec
 import wellspec_core as core
 from benchmarks.common import DATA, SEED, each, local_client, share, show
-from tests.null_screens import Design, effects_of, p_values
+from null_screens import Design, effects_of, p_values
 from wellspec_core.unstable import GroupTests, ValueScale, memberships
 
 MEANS = 0.02, 0.3, 3, 300
@@ -167,9 +167,8 @@ def many_guides(client):
     ]
     show(f"Gasperini, with {len(our_effects & their_effects)} effects in common", rows)
     print("Only theirs:", {pair: float(result.effects.to_df("p").loc[pair]) for pair in their_effects - our_effects})
-    print(
-        f"Processor seconds: {our_seconds:.1f} and {their_seconds:.1f}; our tests took {seconds['shifts'] + seconds['effects']:.1f} s"
-    )
+    print(f"Processor seconds: {our_seconds:.1f} and {their_seconds:.1f}")
+    print(f"Our tests alone took {seconds['shifts'] + seconds['effects']:.1f} s")
 
 
 SECTIONS = {"level": level, "power": power, "sceptre": sceptre, "many-guides": many_guides}

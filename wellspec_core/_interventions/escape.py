@@ -20,6 +20,7 @@ _ROUNDS = 40
 _REWEIGHINGS = 2
 _SPREAD_RANGE = 0.7, 2.0  # of the responding cells' scores
 _LEAST_SEPARATION = 2.3  # of the two groups, in standard deviations; closer groups could be one
+_LEAST_HALF_RESPONSE = 1.5  # in standard deviations; less cannot be told from none
 _LEAST_RESPONDING_CELLS = 10
 _LEAST_GAIN = 1.04  # in the normal score, for the choice of cells to be worth its risk
 
@@ -55,17 +56,18 @@ def _density(scores: Array | float, mean: float, spread: float) -> Array:
 
 
 def _two_groups(scores: Array, weights: Array) -> Mixture:
-    """By expectation and maximisation."""
-    share, mean, spread = 0.5, float(np.quantile(scores, 0.85)), 1.0
+    """By expectation and maximisation. Some cells respond only by half, as with a weaker guide, and they count too."""
+    shares, mean, spread = np.array([0.45, 0.1, 0.45]), float(np.quantile(scores, 0.85)), 1.0
     for _ in range(_ROUNDS):
-        responding = share * _density(np.minimum(scores, mean + spread), mean, spread)
-        escaping = (1 - share) * _density(np.clip(scores, -1, mean + spread), 0, 1)
-        chances = responding / (responding + escaping + np.finfo(float).tiny)
-        share = float(chances.mean())
-        total = max(chances.sum(), np.finfo(float).tiny)
-        mean = float(chances @ scores / total)
-        spread = float(np.clip(np.sqrt(chances @ np.square(scores - mean) / total), *_SPREAD_RANGE))
-    return Mixture(share, mean, spread, scores, weights, chances)
+        inside = np.clip(scores, -2, max(mean + 2 * spread, 0))
+        by_half = _density(inside, max(mean / 2, _LEAST_HALF_RESPONSE), 1)
+        kinds = shares[:, None] * np.array([_density(inside, mean, spread), by_half, _density(inside, 0, 1)])
+        kinds /= kinds.sum(axis=0)
+        shares = kinds.mean(axis=1)
+        full = kinds[0] / max(kinds[0].sum(), np.finfo(float).tiny)
+        mean = float(full @ scores)
+        spread = float(np.clip(np.sqrt(full @ np.square(scores - mean)), *_SPREAD_RANGE))
+    return Mixture(float(1 - shares[-1]), mean, spread, scores, weights, 1 - kinds[-1])
 
 
 def fit_mixture(profiles: Array, correlations: Array) -> Mixture:

@@ -34,6 +34,7 @@ from wellspec_core.unstable import (
 RESPONSE_STAGES = _PROFILES, _RETESTS = "responses", "responders"
 _MOST_SIGNATURE_GENES = 24
 _SIGNATURE_Z = 2.3  # lenient, since escapers hide the very genes that would show them
+_OWN_GENE_Z = 1.3  # more lenient still, since that gene is known to be the one to look at
 _LARGEST_DEVIATION = 6  # of one gene in one cell, in standard deviations
 _DIGITS = 2
 
@@ -71,10 +72,10 @@ def _signatures(
         for row, z in enumerate(np.nan_to_num(np.abs(stored.read(rows, profiled).z)), rows.start):
             z[np.isin(profiled, marked.get(row, []))] = 0
             is_own = profiled == own_genes[row]
-            is_clear = z.max() > family_threshold(len(z)) or (z[is_own] > _SIGNATURE_Z).any()
+            is_clear = z.max() > family_threshold(len(z)) or (z[is_own] > _OWN_GENE_Z).any()
             # Among thousands of genes, the lenient limit would let in dozens by chance.
             least = max(_SIGNATURE_Z, family_threshold(len(z), level=2))
-            chosen = np.flatnonzero((z > least) | (is_own & (z > _SIGNATURE_Z)))
+            chosen = np.flatnonzero((z > least) | (is_own & (z > _OWN_GENE_Z)))
             if is_clear and len(chosen) and sizes[row] >= 2 * LEAST_PERTURBED_CELLS:
                 signatures[row] = chosen[np.lexsort((-z[chosen], ~is_own[chosen]))][:_MOST_SIGNATURE_GENES]
     return signatures
