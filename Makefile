@@ -63,6 +63,7 @@ calibration: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.outside
 	PYTHONPATH=tests .venv-bench/bin/python -m benchmarks.effects
 	.venv-bench/bin/python -m benchmarks.guides
+	.venv-bench/bin/python -m benchmarks.network
 	.venv-bench/bin/python -m benchmarks.knockdowns
 	WELLSPEC_CALIBRATION_METHODS=calibrated .venv-bench/bin/python -m benchmarks.calibration
 	.venv-bench/bin/python -m benchmarks.grnboost

@@ -21,7 +21,13 @@ def simulated(*artefacts, **options):
 
 def screened(cells, client, **options):
     """The edges are not the subject here."""
-    quick = {"programs": 0, "max_candidates": 1, "targets": cells.var_names[0], "null_check": False, "splits": 1}
+    quick = {
+        "programs": 0,
+        "max_candidates": 1,
+        "targets": cells.var_names[cells.to_df().mean().argmax()],
+        "null_check": False,
+        "splits": 1,
+    }
     return wellspec.screen(cells, client=client, **quick | options)
 
 

@@ -17,6 +17,13 @@ from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.shortlist import Shortlister
 from wellspec_core._interventions.common_shift import LEAST_BULK_GENES, LEAST_SHIFT, Bulk, chance_spread
 from wellspec_core._interventions.companions import INSEPARABLE, Companions
+from wellspec_core._interventions.discoveries import (
+    MOVED_LEVEL,
+    SMALLEST_P,
+    p_values_of,
+    q_values_apart_from_own_genes,
+    q_values_of,
+)
 from wellspec_core._interventions.effects import (
     KNOCKDOWN_LEVEL,
     LEAST_PERTURBED_CELLS,
@@ -56,6 +63,17 @@ from wellspec_core._interventions.scorecard import (
 )
 from wellspec_core._interventions.value_scale import ValueScale
 from wellspec_core._method import Blanket, Expression, FitOptions, Method, Sample, target_seed
+from wellspec_core._network.modules import LEAST_RESPONSE_GENES, EffectProfiles, Group, belongs_to_module, find_groups
+from wellspec_core._network.regulators import (
+    DIRECT,
+    INDIRECT,
+    MODULE,
+    RELATIONS,
+    SHARED_RESPONSE,
+    UNRESOLVED,
+    RegulatorCandidates,
+    find_regulators,
+)
 from wellspec_core._paper.multisplit import SplitEvidence
 from wellspec_core._random import derive_seed, random_stream
 from wellspec_core._reasons import Reason, ReasonCode
@@ -69,11 +87,13 @@ from wellspec_core._verdicts import INCONCLUSIVE, NOT_WELL_SPECIFIED, VERDICTS, 
 __all__ = [
     "CONFIRMED",
     "CONTRADICTED",
+    "DIRECT",
     "DISCORDANT",
     "DOWN",
     "FOLDS",
     "GENES_FOR_PROGRAMS",
     "INCONCLUSIVE",
+    "INDIRECT",
     "INSEPARABLE",
     "KNOCKDOWN_LEVEL",
     "KNOCKDOWN_VERDICTS",
@@ -81,15 +101,22 @@ __all__ = [
     "LEAST_CELLS",
     "LEAST_MEDIAN_COUNT",
     "LEAST_PERTURBED_CELLS",
+    "LEAST_RESPONSE_GENES",
     "LEAST_ROWS",
     "LEAST_SHIFT",
     "METHODS",
+    "MODULE",
     "MOST_DEPTH_SHARE",
     "MOST_PREDICTORS",
+    "MOVED_LEVEL",
     "NOT_WELL_SPECIFIED",
     "NO_UNIT",
     "OF_CONTROLS",
+    "RELATIONS",
+    "SHARED_RESPONSE",
+    "SMALLEST_P",
     "UNDECIDED",
+    "UNRESOLVED",
     "UNTESTED",
     "UP",
     "VERDICTS",
@@ -104,10 +131,12 @@ __all__ = [
     "Change",
     "Companions",
     "EdgeSetting",
+    "EffectProfiles",
     "Evidence",
     "Expression",
     "FitOptions",
     "GeneEffects",
+    "Group",
     "GroupChanges",
     "GroupTests",
     "Judgement",
@@ -122,6 +151,7 @@ __all__ = [
     "Reason",
     "ReasonCode",
     "Regression",
+    "RegulatorCandidates",
     "Replicates",
     "Responders",
     "Sample",
@@ -135,6 +165,7 @@ __all__ = [
     "adjusted_expression",
     "as_noise_model",
     "as_regressor",
+    "belongs_to_module",
     "bends_of",
     "causalbench_omission_rate",
     "chance_spread",
@@ -144,14 +175,19 @@ __all__ = [
     "edge_score",
     "false_omission_rate",
     "family_threshold",
+    "find_groups",
+    "find_regulators",
     "fit_mixture",
     "judge_edge",
     "load_xgboost",
     "log_scale",
     "memberships",
     "nearby_genes",
+    "p_values_of",
     "predict_tails",
     "program_weights",
+    "q_values_apart_from_own_genes",
+    "q_values_of",
     "random_stream",
     "score_reliabilities",
     "screen_direction",

@@ -44,6 +44,7 @@ def screen(
     guide_key: str | None = DEFAULT,
     sample_key: str | None = DEFAULT,
     gene_positions: File | None = DEFAULT,
+    gene_sets: File | None = DEFAULT,
     depth_key: str | None = DEFAULT,
     covariates: Names = DEFAULT,
     genes_in: Literal["rows", "columns"] | None = DEFAULT,

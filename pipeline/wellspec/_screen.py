@@ -31,6 +31,7 @@ from wellspec._stages.predict import predict
 from wellspec._stages.preprocess import make_plan, preprocess
 from wellspec._stages.programs import find_programs, score_cells
 from wellspec._stages.read import read
+from wellspec._stages.regulators import REGULATOR_STAGES, find_network
 from wellspec._stages.scans import is_fully_sampled, scan_sampled_cells, scan_sampled_genes
 from wellspec._stages.select import select
 from wellspec._stages.validate import validate
@@ -52,6 +53,7 @@ _STEPS = [
     "effects",
     "responses",
     "responders",
+    *REGULATOR_STAGES,
     "predict",
     "score cells",
 ]
@@ -69,6 +71,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     checks = validate(context, prepared, controls, network, verdicts)
     compared = compared_cells(experiment, prepared.participants.roles, prepared.cell_scan.totals)
     effects = measure_effects(context, experiment, raw, prepared, compared, correlations, network)
+    knockdown_network = find_network(context, compared, effects)
     predictions = predict(context, prepared, network, verdicts, effects)
     activities = score_cells(context, raw, prepared, compared, correlations, programs)
     null_check = check_null(context, controls, verdicts)
@@ -88,6 +91,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
         null_check,
         reliabilities,
         compared,
+        knockdown_network,
     )
 
 

@@ -4,11 +4,13 @@ from wellspec._results.plots.of_edges import effect, knockdown, network, residua
 from wellspec._results.plots.of_screen import (
     confirmed_network,
     heat_map,
+    knockdown_network,
     moved_by,
     moves,
     predicted_observed,
     programs,
     scorecard,
+    shared_responses,
 )
 
 __all__ = [
@@ -16,6 +18,7 @@ __all__ = [
     "effect",
     "heat_map",
     "knockdown",
+    "knockdown_network",
     "moved_by",
     "moves",
     "network",
@@ -24,4 +27,5 @@ __all__ = [
     "residuals",
     "scorecard",
     "selection_counts",
+    "shared_responses",
 ]

@@ -80,6 +80,7 @@ class Settings(BaseModel):
     guide_key: str | None = _option(None, "input", "COLUMN", "The column of guides, or none.")
     sample_key: str | None = _option(None, "input", "COLUMN", "The column of wells, donors or clones, or none.")
     gene_positions: PathText | None = _option(None, "input", "FILE", "A GTF, BED or table of where the genes are.")
+    gene_sets: PathText | None = _option(None, "input", "FILE", "A GMT file, to name modules and programs from.")
     depth_key: str | None = _option(None, "input", "COLUMN", "The column of total counts per cell, or none.")
     covariates: Names = _option(
         (),

@@ -18,6 +18,7 @@ _PATH_OPTIONS = (
     "labels",
     "guide_targets",
     "gene_positions",
+    "gene_sets",
     "strong_perturbations",
     "cluster",
     "scheduler",

@@ -14,6 +14,7 @@ from wellspec._input.depth import choose_depth
 from wellspec._input.design import choose_batch, choose_covariates, choose_design, design_columns
 from wellspec._input.formats.detect import open_input, reading
 from wellspec._input.gene_names import GeneLookup, unique_gene_names
+from wellspec._input.gene_sets import GeneSets, read_gene_sets
 from wellspec._input.labels import DROPPED
 from wellspec._input.labels.guide_targets import read_guide_targets
 from wellspec._input.labels.readings import ColumnReader, Reading
@@ -66,6 +67,7 @@ class Experiment:
     guides: pd.Series | None
     samples: Samples | None
     positions: Positions | None
+    gene_sets: GeneSets
     has_controls: bool  # if not, all the cells have that role, and there are no edges
 
     @property
@@ -198,10 +200,8 @@ def interpret(data: Any, settings: Settings) -> Experiment:
     # Wells differ in the controls too, which would make false edges.
     within_controls = [] if samples is None else samples.to_adjust_controls_for(other_columns, roles)
     design = choose_design(obs[design_names + within_controls], roles, batch.column)
-    known_columns = {
-        *design_names,
-        *(column.name for column in (guides, samples and samples.column) if column is not None),
-    }
+    units = guides, None if samples is None else samples.column
+    known_columns = {*design_names, *(column.name for column in units if column is not None)}
 
     experiment = Experiment(
         source=source,
@@ -237,6 +237,7 @@ def interpret(data: Any, settings: Settings) -> Experiment:
         guides=guides,
         samples=samples,
         positions=positions,
+        gene_sets=read_gene_sets(settings),
         has_controls=labels.has_controls,
     )
     # A misspelt gene is refused now, before any work is done.

@@ -224,8 +224,9 @@ def _guide_cautions(checks: Specificity | None, experiment: Experiment) -> list[
     if active := checks["active_control_guides"]:
         note = f"The control guide(s) {listing(active, _NAMED)} have effects of their own."
         # Where a cell has many guides, or the guides have no column of their own, a value is not one guide.
-        if checks["guide_column"] in experiment.source.obs and not experiment.against_rest:
-            flags = [f"--subset {shlex.quote(checks['guide_column'] + '!=' + guide)}" for guide in active[:_NAMED]]
+        column = checks["guide_column"]
+        if column in experiment.source.obs and not experiment.against_rest:
+            flags = [f"--subset {shlex.quote(f'{column}!={guide}')}" for guide in active[:_NAMED]]
             note += f" Leave them out with {' '.join(flags)}."
         notes.append(note)
     if discordant := checks["discordant_guides"]:

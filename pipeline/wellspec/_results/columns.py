@@ -9,6 +9,11 @@ VERDICT_MEANING = (
     "the control cells, and the perturbed cells check them."
 )
 
+DIRECT_MEANING = (
+    "Direct means that no other gene that this screen perturbed and measured accounts for the effect. It does not mean "
+    "binding."
+)
+
 _PANDAS_TYPES: dict[object, str] = {str: "object", int | None: "Int64", float | None: "float64", bool | None: "boolean"}
 
 
@@ -35,6 +40,10 @@ class TargetRow:
     )
     nonpositive_variance: float | None = _column(
         "Location-scale model: the share of fitted variances that were not positive."
+    )
+    environment_p: float | None = _column(
+        "The test that its direct regulators and the shared responses account for its change under every other "
+        "perturbation. Small means that something is missing."
     )
 
 
@@ -122,12 +131,35 @@ class PerturbationRow:
     responding_share: float | None = _column(
         "The share of its cells that respond; empty if the response is too weak to tell, and Mixscape's is not known."
     )
+    module: str = _column("The group of perturbations that act like it, if there is one.")
     cautions: str = _column(
         "Codes joined by |. no_controls: some of its cells are in a batch with no controls, and were left out. "
         "common_shift: most genes shifted alike, so changes are measured against them and not against the total. "
         "guides_disagree: one guide has effects that its siblings lack. own_sample: its cells are one sample, which "
         "has no controls. many_escape: under two thirds of its cells respond."
     )
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkRow:
+    """One effect at q <= 0.05, on another gene than the perturbed one."""
+
+    predictor: str = _column("The perturbation.")
+    target: str = _column("The gene that it moves.")
+    relation: str = _column("direct, indirect, module, shared_response or unresolved.")
+    via: str = _column("The genes that account for it, joined by |; or its module or shared response.")
+    log2fc: float | None = _column("The whole change, as in effects.h5ad.")
+    se: float | None = _column("Its standard error.")
+    q: float | None = _column("Its q-value.")
+    direct_log2fc: float | None = _column(
+        "The part of the change that the target's other regulators do not account for."
+    )
+    score: float | None = _column(
+        "From 0 to 1, the evidence that the effect is direct; above 0.5 only if it is called so."
+    )
+    rank: int | None = _column("Its place by score in this run, from 1.")
+    verdict: str = _column("The controls' verdict, if the pair is in edges.csv.")
+    reason: str = _column("Why it is unresolved, and what would decide it.")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -192,5 +224,6 @@ TABLES = {
     "blankets": columns_of(BlanketRow),
     "perturbations": columns_of(PerturbationRow),
     "guides": columns_of(GuideRow),
+    "network": columns_of(NetworkRow),
     "table1": columns_of(Table1Row),
 }

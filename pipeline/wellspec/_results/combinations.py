@@ -7,9 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from wellspec._results.findings import Findings
-from wellspec._results.moves import MOVED_LEVEL
-from wellspec._results.perturbations import p_values_of, q_values_apart_from_own_genes, q_values_of
-from wellspec_core.unstable import Array
+from wellspec_core.unstable import MOVED_LEVEL, Array, p_values_of, q_values_apart_from_own_genes, q_values_of
 
 _PAIRS_LISTED, _GENES_LISTED = 10, 5
 

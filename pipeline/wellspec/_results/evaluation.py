@@ -16,6 +16,11 @@ from wellspec.errors import InputError, listing
 
 # Some tools list nearly every pair. Only this share of all pairs, the best, is then kept out of the background.
 _MOST_EXCLUDED = 0.5
+_LEAST_EDGES_OF_NETWORK = 10
+_CIRCULAR = (
+    "These edges are all in this run's network.csv. If they were taken from it, this score is circular: they were chosen "
+    "for showing an effect in the same knockdowns. Score them on another screen."
+)
 
 
 class Evaluation(Scorecard):
@@ -24,6 +29,7 @@ class Evaluation(Scorecard):
     unknown_genes: list[str]
     edges_with_unknown_genes: int
     repeated_or_self_edges: int
+    is_circular: bool  # whether the list is this run's own network, or a part of it
 
 
 def _respelt(names: pd.Series, known: set[str]) -> pd.Series:
@@ -35,6 +41,13 @@ def _respelt(names: pd.Series, known: set[str]) -> pd.Series:
         plain = without_guard(name)
         spelling[name] = name if name in known else by_case.get(plain.lower(), plain)
     return names.map(spelling).astype(object)
+
+
+def _is_own_network(table: pd.DataFrame, usable: pd.DataFrame, network: pd.DataFrame) -> bool:
+    """A few edges may all be significant because they are true."""
+    shared = usable[["predictor", "target"]].merge(network[["predictor", "target"]])
+    has_its_columns = "relation" in table or "direct_log2fc" in table
+    return 0 < len(shared) == len(usable) and (has_its_columns or len(usable) >= _LEAST_EDGES_OF_NETWORK)
 
 
 def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encoding: str | None = None) -> Evaluation:
@@ -53,8 +66,8 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
 
     Returns
     -------
-    A dictionary like `result.summary["scorecard"]`, which also has `unknown_genes`, `edges_with_unknown_genes` and
-    `repeated_or_self_edges`.
+    A dictionary like `result.summary["scorecard"]`, which also has `unknown_genes`, `edges_with_unknown_genes`,
+    `repeated_or_self_edges` and `is_circular`.
 
     Examples
     --------
@@ -88,8 +101,13 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
     is_tested = usable["predictor"].isin(result.effects.obs_names) & usable["target"].isin(screened)
     screened_pairs = result.effects.n_obs * len(screened)
     excluded = usable[is_tested].head(int(_MOST_EXCLUDED * screened_pairs))
+    scorecard = Scorer(result.effects, usable, excluded, blocks_of(result.effects)).scorecard()
+    is_circular = _is_own_network(table, usable, result.network)
+    if is_circular:
+        scorecard["sentence"] = f"{_CIRCULAR} {scorecard['sentence']}"
     return Evaluation(
-        **Scorer(result.effects, usable, excluded, blocks_of(result.effects)).scorecard(),
+        **scorecard,
+        is_circular=is_circular,
         unknown_genes=unknown,
         edges_with_unknown_genes=int((~is_known).sum()),
         repeated_or_self_edges=int(is_known.sum()) - len(usable),

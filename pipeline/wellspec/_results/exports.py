@@ -14,7 +14,7 @@ from wellspec._results.evidence import evidence_of
 from wellspec._results.summary import Summary
 from wellspec._results.tables.frames import storable
 from wellspec.errors import InputError, listing, printable
-from wellspec_core.unstable import CONFIRMED, CONTRADICTED, WELL_SPECIFIED
+from wellspec_core.unstable import CONFIRMED, CONTRADICTED, DIRECT, WELL_SPECIFIED
 
 #: XML has no way to write these. A carriage return it can write, but readers turn it into a line feed.
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -28,6 +28,7 @@ class _Tables(Protocol):
     blankets: pd.DataFrame
     perturbations: pd.DataFrame
     guides: pd.DataFrame
+    network: pd.DataFrame
     summary: Summary
     programs: Any
 
@@ -85,12 +86,15 @@ def annotate(result: _Tables, adata: Any, key: str) -> None:
     adata.varp[f"{key}_well_specified"] = _gene_matrix(edges, edges["verdict"] == WELL_SPECIFIED, genes)
     for verdict in CONFIRMED, CONTRADICTED:
         adata.varp[f"{key}_{verdict}"] = _gene_matrix(edges, edges["knockdown_verdict"] == verdict, genes)
+    direct = result.network[result.network["relation"] == DIRECT]
+    adata.varp[f"{key}_direct"] = _gene_matrix(direct, direct["direct_log2fc"], genes)
     _annotate_programs(result.programs, adata, key)
     adata.uns[key] = {
         "edges": storable(edges),
         "blankets": storable(result.blankets),
         "perturbations": storable(result.perturbations),
         "guides": storable(result.guides),
+        "network": storable(result.network),
         "summary": json.dumps(result.summary),
     }
 
@@ -112,17 +116,29 @@ def _attributes(row: Mapping[Any, Any], *without: str) -> dict[str, object]:
     return attributes
 
 
-def write_graphml(result: _Tables, path: str | PathLike[str]) -> None:
+def write_graphml(result: _Tables, path: str | PathLike[str], with_network: bool) -> None:
     """See `Result.to_graphml`."""
     import networkx
 
     graph = networkx.DiGraph()
-    linked = result.targets["gene"].isin([*result.edges["target"], *result.edges["predictor"]])
+    arrows = [result.edges, result.network] if with_network else [result.edges]
+    ends = pd.concat([table[end] for table in arrows for end in ("target", "predictor")])
+    linked = result.targets["gene"].isin(ends)
     for row in _for_xml(result.targets[linked]).to_dict("records"):
         graph.add_node(row["gene"], name=row["gene"], **_attributes(row, "gene"))
+    for name in _for_xml(ends[~ends.isin(result.targets["gene"])].drop_duplicates().to_frame("name"))["name"]:
+        graph.add_node(name, name=name)
     for row in _for_xml(result.perturbations).to_dict("records"):
         if row["perturbation"] in graph:
             graph.nodes[row["perturbation"]].update(_attributes(row, "perturbation", "measured"))
     for row in _for_xml(result.edges).assign(evidence=evidence_of(result.edges)).to_dict("records"):
         graph.add_edge(row["predictor"], row["target"], **_attributes(row, "predictor", "target"))
+    renamed = {
+        name: f"network_{name}" for name in result.network if name not in ("predictor", "target", "relation", "via")
+    }
+    for row in _for_xml(result.network).rename(columns=renamed).to_dict("records"):
+        if with_network or graph.has_edge(row["predictor"], row["target"]):
+            graph.add_edge(
+                row["predictor"], row["target"], **_attributes(row, "predictor", "target", "network_verdict")
+            )
     networkx.write_graphml(graph, path)

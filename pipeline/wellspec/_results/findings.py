@@ -14,6 +14,7 @@ from wellspec._stages.null_check import NullCheck
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.programs import Activities, SharedPrograms
 from wellspec._stages.read import RawValues
+from wellspec._stages.regulators import KnockdownNetwork
 from wellspec._stages.select import Verdicts
 from wellspec._storage.contents.edge_checks import EdgeCheck
 from wellspec_core.unstable import Array, Tails
@@ -37,6 +38,7 @@ class Findings:
     null_check: NullCheck | None
     reliabilities: Array  # the share of each gene's variation that is not counting noise
     compared: ComparedCells
+    knockdown_network: KnockdownNetwork | None
 
     @property
     def names(self) -> list[str]:

@@ -7,10 +7,9 @@ import pandas as pd
 
 from wellspec._results.columns import GuideRow
 from wellspec._results.findings import Findings
-from wellspec._results.perturbations import p_values_of
 from wellspec._results.tables.frames import as_table
 from wellspec._stages.specificity import ACTIVE
-from wellspec_core.unstable import DISCORDANT, OF_CONTROLS, WEAK
+from wellspec_core.unstable import DISCORDANT, OF_CONTROLS, WEAK, p_values_of
 
 _CONTROL_NAME = "non-targeting"
 

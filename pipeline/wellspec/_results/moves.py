@@ -8,9 +8,8 @@ import anndata
 import numpy as np
 
 from wellspec._storage.contents.estimates import row_blocks
-from wellspec_core.unstable import Array
+from wellspec_core.unstable import MOVED_LEVEL, Array
 
-MOVED_LEVEL = 0.05  # the false discovery rate among the genes that one perturbation is said to move
 HEAT_MAP_PERTURBATIONS = 40  # as many as can be named legibly
 _MOVES_KEPT = 10  # for each gene and each perturbation; all the effects of a large screen would take 100 MB
 

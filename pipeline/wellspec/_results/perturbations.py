@@ -1,6 +1,5 @@
 """perturbations.csv and effects.h5ad."""
 
-from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -8,50 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy.stats import false_discovery_control
 
 from wellspec._input.replicates import is_mixscape
 from wellspec._results.columns import PerturbationRow
 from wellspec._results.findings import Findings
 from wellspec._results.moves import MoveTally, blocks_of, own_pairs
-from wellspec._results.tables.frames import SMALLEST_P, as_table, storable
+from wellspec._results.network import module_names
+from wellspec._results.tables.frames import as_table, storable
 from wellspec._stages.effects import Effects
 from wellspec._storage.hdf5 import write_h5ad
-from wellspec_core.unstable import DISCORDANT, UP, Array, two_sided_p
+from wellspec_core.unstable import DISCORDANT, UP, Array, p_values_of, q_values_apart_from_own_genes
 
 _MANY_ESCAPE_BELOW = 2 / 3  # of the cells; in good screens about four in five respond
-
-
-def p_values_of(z: Array) -> Array:
-    return np.maximum(two_sided_p(z), SMALLEST_P)
-
-
-def q_values_of(z: Array) -> Array:
-    """Benjamini-Hochberg within each perturbation, so that a strong one lends no discoveries to the others."""
-    p_values = p_values_of(z)
-    q_values = np.full(z.shape, np.nan)
-    # SciPy takes no NaN, and is slow to call. So the perturbations in which the same genes were tested go together.
-    is_tested = ~np.isnan(z)
-    rows_by_genes = defaultdict(list)
-    for row in np.flatnonzero(is_tested.any(axis=1)):
-        rows_by_genes[is_tested[row].tobytes()].append(row)
-    for rows in rows_by_genes.values():
-        tested = np.ix_(rows, is_tested[rows[0]])
-        q_values[tested] = false_discovery_control(p_values[tested], axis=1)
-    return q_values
-
-
-def q_values_apart_from_own_genes(z: Array, own: tuple[Array, Array]) -> Array:
-    """A knockdown's own gene is a sure discovery, which would double the threshold for the next.
-
-    So it is left out of the other genes' family. Its own q-value counts every gene as a trial.
-    """
-    others = z.copy()
-    others[own] = np.nan
-    q_values = q_values_of(others)
-    trials = np.count_nonzero(~np.isnan(z), axis=1)[own[0]]
-    q_values[own] = np.minimum(p_values_of(z[own]) * trials, 1)
-    return q_values
 
 
 def _control_correlations(effects: Effects, rows: slice) -> Array:
@@ -132,6 +99,7 @@ def _rows(effects: Effects, findings: Findings) -> list[PerturbationRow]:
     n_guides = np.bincount(parents[parents >= 0], minlength=len(effects.names))
     shares = effects.table.responses.shares
     shares = np.where(np.isnan(shares), _mixscape_shares(findings), shares)
+    modules = module_names(findings)
     cautions = {
         "no_controls": effects.cells < compared.perturbations.sizes,
         "common_shift": effects.has_common_shift,
@@ -153,6 +121,7 @@ def _rows(effects: Effects, findings: Findings) -> list[PerturbationRow]:
                 depth_log2fc=depth_log2fc[row],
                 n_guides=int(n_guides[row]) or None,
                 responding_share=shares[row],
+                module=modules.get(row, ""),
                 cautions="|".join(code for code, applies in cautions.items() if applies[row]),
             )
         )

@@ -1,6 +1,6 @@
 """The shared programs, as the summary and programs.h5ad give them."""
 
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -8,8 +8,7 @@ from anndata import AnnData
 from scipy.stats import false_discovery_control
 
 from wellspec._results.findings import Findings
-from wellspec._results.moves import MOVED_LEVEL
-from wellspec_core.unstable import LEAST_PERTURBED_CELLS, GeneEffects, two_sided_p
+from wellspec_core.unstable import LEAST_PERTURBED_CELLS, MOVED_LEVEL, GeneEffects, two_sided_p
 
 _TOP_GENES = 10
 _TOP_PERTURBATIONS = 10
@@ -33,6 +32,7 @@ class ProgramSummary(TypedDict):
     top_genes: list[ProgramGene]
     perturbations_moving: int
     moved_by: list[ProgramMover]
+    gene_set: NotRequired[str | None]  # of --gene-sets
 
 
 def _name(number: int) -> str:
@@ -67,6 +67,7 @@ def program_summaries(findings: Findings) -> list[ProgramSummary]:
                 top_genes=[ProgramGene(gene=names[gene], correlation=float(loadings[gene])) for gene in strongest],
                 perturbations_moving=len(movers),
                 moved_by=movers[:_TOP_PERTURBATIONS],
+                gene_set=findings.experiment.gene_sets.best_for([names[gene] for gene in strongest], names),
             )
         )
     return summaries

@@ -23,6 +23,7 @@ def output_names(settings: Settings, *, has_effects: bool, has_programs: bool, h
         "blankets.csv",
         "perturbations.csv",
         "guides.csv",
+        "network.csv",
         "summary.json",
         "report.html",
     ]
@@ -45,6 +46,7 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
         "blankets.csv": to_csv(result.blankets),
         "perturbations.csv": to_csv(result.perturbations),
         "guides.csv": to_csv(result.guides),
+        "network.csv": to_csv(result.network),
     }
     if result.effects is not None:
         files["effects.h5ad"] = partial(write_effects, result.effects)

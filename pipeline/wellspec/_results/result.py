@@ -10,16 +10,17 @@ from typing import Any, TypedDict
 import pandas as pd
 
 from wellspec._results.answers.terminal import describe
-from wellspec._results.columns import GuideRow, PerturbationRow
+from wellspec._results.columns import GuideRow, NetworkRow, PerturbationRow
 from wellspec._results.combinations import combination_summary, combinations_of
 from wellspec._results.evidence import in_order_of_support
 from wellspec._results.exports import annotate, write_graphml
 from wellspec._results.findings import Findings
 from wellspec._results.guides import guides_table, specificity
+from wellspec._results.network import knockdown_network_table, network_summary
 from wellspec._results.perturbations import perturbation_results
 from wellspec._results.programs import program_scores
 from wellspec._results.scorecard import Scorer, in_order_of_merit
-from wellspec._results.summary import RunFacts, Summary, summarise, upgraded
+from wellspec._results.summary import RunFacts, Summary, SummaryParts, summarise, upgraded
 from wellspec._results.tables.build import blankets_table, edges_table, network_table, targets_table
 from wellspec._results.tables.csv_files import read_csv
 from wellspec._results.tables.frames import as_table
@@ -73,6 +74,7 @@ class Result:
     programs: Any = None  # AnnData, cells by programs
     guides: pd.DataFrame = field(default_factory=lambda: as_table(GuideRow, []))
     combinations: Any = None  # AnnData, pairs of targets by genes
+    network: pd.DataFrame = field(default_factory=lambda: as_table(NetworkRow, []))
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -82,6 +84,7 @@ class Result:
             and self.blankets.equals(other.blankets)
             and self.perturbations.equals(other.perturbations)
             and self.guides.equals(other.guides)
+            and self.network.equals(other.network)
             and self.summary == other.summary
         )
 
@@ -97,10 +100,11 @@ class Result:
         """Write the result into `adata`, in place. Genes and cells are matched by name, in any subset or order.
 
         - `var` gets the columns of `targets`, as `{key}_status` and so on.
-        - `varp` gets `{key}_effect`, `{key}_well_specified`, `{key}_confirmed` and `{key}_contradicted`, with the
-          predictor in the row and the target in the column.
-        - `uns[key]` gets the tables `edges`, `blankets`, `perturbations` and `guides`, and `summary` as JSON text.
-        - If there are programs, `varm["{key}_programs"]` gets their loadings, and `obsm["X_{key}_programs"]` the cells'
+        - `varp` gets `{key}_effect`, `{key}_well_specified`, `{key}_confirmed`, `{key}_contradicted` and
+          `{key}_direct`, which holds the direct log2 fold changes. The predictor is in the row.
+        - `uns[key]` gets the tables `edges`, `blankets`, `perturbations`, `guides` and `network`, and `summary` as JSON
+        text. - If there are programs, `varm["{key}_programs"]` gets their loadings, and `obsm["X_{key}_programs"]` the
+        cells'
           scores, which are also in `obs` as `{key}_program_1` and so on. Cells that the screen left out have NaN and
           a false `obs["{key}_scored"]`: drop them before scanpy's `neighbors`.
 
@@ -112,11 +116,12 @@ class Result:
         """
         annotate(self, adata, key)
 
-    def to_graphml(self, path: str | PathLike[str]) -> None:
+    def to_graphml(self, path: str | PathLike[str], *, network: bool = False) -> None:
         """Write the network for Cytoscape, with arrows from predictor to target.
 
         An arrow has the columns of `edges`, and its kind of `evidence`. A gene has those of `targets`, and of
-        `perturbations` if it was perturbed.
+        `perturbations` if it was perturbed. An edge that is in `network` too has its `relation` and `via`, and its
+        other columns as `network_score` and so on. With `network=True`, every row of that table gets an arrow as well.
 
         Examples
         --------
@@ -125,7 +130,7 @@ class Result:
         >>> networkx.read_graphml("network.graphml").number_of_edges() == len(result.edges)
         True
         """
-        write_graphml(self, path)
+        write_graphml(self, path, network)
 
 
 def _sketches(edges: pd.DataFrame, by_target: Iterable[list[EdgeCheck]]) -> dict[tuple[str, str], EdgeSketch]:
@@ -154,12 +159,14 @@ def assemble(findings: Findings, facts: RunFacts) -> Result:
         scorecard = scorer.scorecard()
     guides, combinations = guides_table(findings), combinations_of(findings)
     checks = specificity(findings, perturbations, guides, 0 if effects is None else effects.tally.nearby_effects)
-    summary = summarise(
-        findings, targets, edges, perturbations, scorecard, checks, combination_summary(combinations), facts
-    )
+    network = knockdown_network_table(findings, edges)
+    parts = SummaryParts(scorecard, checks, combination_summary(combinations), network_summary(findings, network))
+    summary = summarise(findings, targets, edges, perturbations, parts, facts)
     sketches = _sketches(edges, findings.checks.records.values())
     blankets, programs = blankets_table(findings), program_scores(findings)
-    return Result(edges, targets, blankets, summary, sketches, perturbations, effects, programs, guides, combinations)
+    return Result(
+        edges, targets, blankets, summary, sketches, perturbations, effects, programs, guides, combinations, network
+    )
 
 
 def _stored_checks(store: Store, summary: Summary) -> dict[int, list[EdgeCheck]]:
@@ -202,6 +209,8 @@ def load(out: str | PathLike[str]) -> Result:
             summary["input"].setdefault("value_scale", result.effects.uns["scale"])
         if "guides.csv" in summary["files"]:
             result.guides = read_csv(folder / "guides.csv")
+        if "network.csv" in summary["files"]:
+            result.network = read_csv(folder / "network.csv")
         if "combinations.h5ad" in summary["files"]:
             result.combinations = read_h5ad(folder / "combinations.h5ad")
         if "programs.h5ad" in summary["files"]:

@@ -17,6 +17,7 @@ from wellspec._results.combinations import CombinationSummary
 from wellspec._results.evidence import EdgeGroup, Undecided, edge_groups, undecided_edges
 from wellspec._results.findings import Findings
 from wellspec._results.guides import Specificity
+from wellspec._results.network import NetworkSummary
 from wellspec._results.programs import ProgramSummary, program_summaries
 from wellspec._results.scorecard import Scorecard
 from wellspec._results.tables.build import STATUSES
@@ -135,6 +136,7 @@ class Summary(TypedDict):
     revisions: dict[str, int]  # of the stages, which say what was computed and how
     specificity: Specificity | None
     combinations: CombinationSummary | None
+    network: NetworkSummary | None
     control_group: str  # what a perturbation was compared with: non-targeting or rest
 
 
@@ -146,6 +148,16 @@ class RunFacts:
     published: dict[str, int]
     files: list[str]
     seconds: dict[str, float]
+
+
+@dataclass(frozen=True)
+class SummaryParts:
+    """Those that come with the tables that they sum up."""
+
+    scorecard: Scorecard | None
+    specificity: Specificity | None
+    combinations: CombinationSummary | None
+    network: NetworkSummary | None
 
 
 def _versions() -> dict[str, str]:
@@ -223,9 +235,7 @@ def summarise(
     targets: pd.DataFrame,
     edges: pd.DataFrame,
     perturbations: pd.DataFrame,
-    scorecard: Scorecard | None,
-    checks: Specificity | None,
-    combinations: CombinationSummary | None,
+    parts: SummaryParts,
     facts: RunFacts,
 ) -> Summary:
     """The summary of a finished run."""
@@ -262,7 +272,7 @@ def summarise(
         best_edges=_best_edges(edges),
         knockdown_level=KNOCKDOWN_LEVEL,
         knockdown_agreement={verdict: _agreement(edges[edges["verdict"] == verdict]) for verdict in VERDICTS},
-        warnings=cautions(findings, track_record(edges), checks),
+        warnings=cautions(findings, track_record(edges), parts.specificity),
         settings=settings.as_json() | {"min_detection": method.least_detection(settings)},
         decisions=[asdict(decision) for decision in method.all_decisions(experiment)],
         published=facts.published,
@@ -272,14 +282,15 @@ def summarise(
         perturbations=_perturbation_summary(findings, perturbations),
         knockdown_verdicts={name: int((edges["knockdown_verdict"] == name).sum()) for name in KNOCKDOWN_VERDICTS},
         sham_check=None if shams is None else cast(ShamSummary, asdict(shams)),
-        scorecard=scorecard,
+        scorecard=parts.scorecard,
         programs=program_summaries(findings),
         evidence=edge_groups(edges),
         undecided=undecided_edges(edges, findings),
         track_record=track_record(edges),
         revisions=dict(REVISIONS),
-        specificity=checks,
-        combinations=combinations,
+        specificity=parts.specificity,
+        combinations=parts.combinations,
+        network=parts.network,
         control_group="rest" if experiment.against_rest else "non-targeting",
     )
 
@@ -296,7 +307,7 @@ def upgraded(stored: Any, edges: pd.DataFrame) -> Summary:
     stored["input"].setdefault("adjusted_columns", stored["settings"]["covariates"])
     stored["input"].setdefault("is_activation", False)
     stored["settings"].setdefault("subset", [])
-    for name in "perturbations", "sham_check", "scorecard", "specificity", "combinations":
+    for name in "perturbations", "sham_check", "scorecard", "specificity", "combinations", "network":
         stored.setdefault(name, None)
     stored.setdefault("knockdown_verdicts", dict.fromkeys(KNOCKDOWN_VERDICTS, 0))
     stored.setdefault("programs", [])

@@ -97,3 +97,12 @@ def track_record_sentence(summary: Summary) -> str:
     if record["passed"] is None:
         return f"too few to tell, so the calls are unchecked; {tally}"
     return f"{'passed' if record['passed'] else 'FAILED'}; {tally}"
+
+
+def repeats_sentence(summary: Summary) -> str:
+    """How far the network from half of the guides or cells is that of the other half."""
+    direct = None if summary["network"] is None else summary["network"]["halves"]["direct"]
+    if direct is None or not direct["calls"]:
+        return "Half of the cells gave no direct call, so none could be checked on the other half."
+    share = direct["repeated"] / direct["calls"]
+    return f"Of {direct['calls']:,} direct calls from half of the guides or cells, the other half repeats {share:.0%}."

@@ -13,7 +13,7 @@ from wellspec._results.wording import words
 from wellspec._simulation.simulator import simulate, true_relation
 from wellspec._storage.folder import claim
 from wellspec._storage.hdf5 import write_h5ad
-from wellspec_core.unstable import CONFIRMED, CONTRADICTED, VERDICTS
+from wellspec_core.unstable import CONFIRMED, CONTRADICTED, RELATIONS, VERDICTS
 
 _FILE = "simulated.h5ad"
 _GENES = 100  # the fewest in which programs can be told from edges
@@ -31,7 +31,9 @@ def _row(label: str, relations: pd.Series) -> str:
     return _line(label, [str((relations == kind).sum()) for kind in _RELATIONS])
 
 
-def _against_truth(edges: pd.DataFrame, adata: Any) -> str:
+def _against_truth(result: Result, adata: Any) -> str:
+    edges, network = result.edges, result.network
+    of_network = true_relation(network, adata)
     relations = true_relation(edges, adata)
     confirmed = edges[evidence_of(edges) == EvidenceKind.CONFIRMED]
     predictors = adata.var_names.get_indexer(confirmed["predictor"])
@@ -46,6 +48,8 @@ def _against_truth(edges: pd.DataFrame, adata: Any) -> str:
             *(_row(f"  {words(verdict)}", relations[edges["verdict"] == verdict]) for verdict in VERDICTS),
             "By the knockdowns",
             *(_row(f"  {name}", relations[edges["knockdown_verdict"] == name]) for name in (CONFIRMED, CONTRADICTED)),
+            "Network of the knockdowns",
+            *(_row(f"  {words(name)}", of_network[network["relation"] == name]) for name in RELATIONS),
             f"In {truly_moved} of the {len(confirmed)} confirmed edges the knockdown truly moves the target, directly "
             "or not.",
         ]
@@ -67,4 +71,4 @@ def demo(out: Path, **options: object) -> tuple[Result, str]:
     with claim(out, [_FILE]) as folder:
         folder.publish({_FILE: partial(write_h5ad, adata)})
     result = screen(out / _FILE, out=out, min_detection=_MIN_DETECTION, **options)  # type: ignore[arg-type]
-    return result, _against_truth(result.edges, adata)
+    return result, _against_truth(result, adata)

@@ -115,8 +115,8 @@ class RealisticScreen:
 
         # Slots by cells. Most designs have one slot.
         self._target = self._designed_targets(generator)
-        self.cells = self._target.shape[1]
-        self._guide = generator.integers(0, np.where(self._target < 0, _CONTROL_GUIDES, _GUIDES_PER_GENE))
+        self.cells: int = self._target.shape[1]
+        self._guide: Array = generator.integers(0, np.where(self._target < 0, _CONTROL_GUIDES, _GUIDES_PER_GENE))
         self._batch = generator.integers(0, batches, self.cells)
         self._depth = generator.lognormal(0, _DEPTH_SPREAD, self.cells)
         self._depth *= generator.lognormal(0, _BATCH_DEPTH_SPREAD, batches)[self._batch]
@@ -170,7 +170,9 @@ class RealisticScreen:
             genes += [np.where(is_lowered, self._artefacts.neighbour[target], -1)]
             genes += [np.where(is_active, self._artefacts.off_target[target, guide], -1)]
             log_changes += [np.log(remaining), np.full(target.shape, np.log(OFF_TARGET_REMAINING))]
-        return Conditions(np.vstack(genes), np.vstack(log_changes), (is_lowered & self._stresses[target]).any(axis=0))
+        return Conditions(
+            np.vstack(genes), np.vstack(log_changes), np.count_nonzero(is_lowered & self._stresses[target], axis=0) > 0
+        )
 
     def _counts(self, rows: slice, generator: np.random.Generator) -> Array:
         """Genes by cells."""

@@ -44,7 +44,7 @@ class ComparedCells:
 
     @property
     def is_compared(self) -> Array:
-        return ~self.without_controls.any(axis=1)
+        return np.count_nonzero(self.without_controls, axis=1) == 0
 
     def mean_changes(self, values: Array) -> Array:
         """For each perturbation, its cells' mean value less that of the controls of their batches."""

@@ -71,6 +71,8 @@ class Effects:
     has_common_shift: Array
     table: EffectTable
     pair_columns: slice
+    half_columns: Array
+    marked: dict[int, Array]  # the genes that a perturbation moves by one guide, or by lying near
     guides: GuideChecks
     nearby: dict[int, Array]  # the input's genes, for each perturbation whose place is known
     products: Products
@@ -135,6 +137,8 @@ def measure_effects(
         has_common_shift=bulk.has_shifted,
         table=table,
         pair_columns=columns.pairs,
+        half_columns=columns.halves,
+        marked=marked,
         guides=guides,
         nearby=nearby,
         products=correlations.products,

@@ -17,10 +17,11 @@ _LEAST_SHAMS = 2
 
 @dataclass(frozen=True)
 class GroupColumns:
-    """`members` is the tested cells by: the perturbations, the pairs, guides, samples, and any random shams."""
+    """`members` is the tested cells by: perturbations, pairs, halves, guides, samples and random shams."""
 
     members: sparse.csr_matrix
     pairs: slice
+    halves: Array  # two rows: the columns of each perturbation's halves
     of_guides: Array  # the column of each of the compared guides, or -1 if it has too few cells
     shams: Array
     sham_column: str | None  # of the input, whose guides or samples the shams are
@@ -87,10 +88,31 @@ def _shams_among(units: Units, columns: Array, references: int) -> Array:
     return columns[(units.parents == OF_CONTROLS) & has_enough & (columns >= 0)]
 
 
+def _halves(compared: ComparedCells) -> sparse.csr_matrix:
+    """Each perturbation's first half, and then its second: by guides if it has several, else by alternate cells."""
+    members, guides = compared.perturbations.members.tocsc(), compared.guides
+    of_guides, sizes = guides.members.tocsc(), guides.sizes
+    count = members.shape[1]
+    columns = np.empty(members.nnz, int)
+    for row in range(count):
+        entries = slice(members.indptr[row], members.indptr[row + 1])
+        cells = members.indices[entries]
+        is_second = np.arange(len(cells)) % 2 == 1
+        own = np.flatnonzero((guides.parents == row) & (sizes >= LEAST_GUIDE_CELLS))
+        if len(own) > 1:
+            # In the order 1, 2, 2, 1 by size, which keeps the halves nearly even.
+            second = own[np.argsort(-sizes[own], kind="stable")][np.isin(np.arange(len(own)) % 4, [1, 2])]
+            is_second = np.isin(cells, of_guides[:, second].indices)
+        columns[entries] = row + count * is_second
+    return sparse.csr_matrix((members.data, (members.indices, columns)), (members.shape[0], 2 * count))
+
+
 def group_columns(experiment: Experiment, compared: ComparedCells, seed: int) -> GroupColumns:
     """The shams are non-targeting guides where a column tells them apart, else the controls' wells, else random."""
     parts = [compared.perturbations.members, compared.pairs.members]
     pairs = slice(parts[0].shape[1], parts[0].shape[1] + parts[1].shape[1])
+    parts.append(_halves(compared))
+    halves = pairs.stop + np.arange(2 * pairs.start).reshape(2, -1)
     guides, samples = compared.guides, compared.samples
     if experiment.samples is not None and experiment.samples.is_factor:
         samples = samples.only(samples.parents != OF_CONTROLS)  # The fit takes up all that those differ by.
@@ -109,10 +131,13 @@ def group_columns(experiment: Experiment, compared: ComparedCells, seed: int) ->
 
     members = sparse.hstack(parts, "csr")
     families = np.arange(members.shape[1])
+    families[halves] = np.arange(pairs.start)
     is_own_guide = (of_guides >= 0) & (guides.parents >= 0)
     families[of_guides[is_own_guide]] = guides.parents[is_own_guide]
     replicates = []
     for units, columns in (guides, of_guides), (samples, of_samples):
         if (columns >= 0).any():
             replicates.append(_replicates(compared, members, units, columns, shams))
-    return GroupColumns(members, pairs, of_guides, shams, None if column is None else str(column), families, replicates)
+    return GroupColumns(
+        members, pairs, halves, of_guides, shams, None if column is None else str(column), families, replicates
+    )

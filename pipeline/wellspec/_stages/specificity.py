@@ -28,7 +28,8 @@ def check_guides(stored: StoredEstimates, compared: ComparedCells, columns: Grou
     """`genes` are those of the input that were tested, in rising order."""
     guides, perturbations = compared.guides, compared.perturbations
     count = len(guides.names)
-    checks = GuideChecks(*np.full((3, count), np.nan), np.full(count, UNTESTED, object), {})
+    on_target_log2fc, on_target_z, strength = np.full((3, count), np.nan)
+    checks = GuideChecks(on_target_log2fc, on_target_z, strength, np.full(count, UNTESTED, object), {})
     is_placed = columns.of_guides >= 0
     sizes = guides.sizes
 
@@ -55,7 +56,7 @@ def check_guides(stored: StoredEstimates, compared: ComparedCells, columns: Grou
             log2fc, se, z = (
                 values[np.ix_(siblings, known)] for values in (estimates.log2fc, estimates.se, estimates.z)
             )
-            own = next(iter(np.flatnonzero(genes[known] == perturbations.genes[row])), -1)
+            own = next(iter(np.flatnonzero(genes[known] == perturbations.genes[row]).tolist()), -1)
             found = compare_guides(log2fc, se, z, sizes[here[siblings]], pooled_z[row - rows.start, known], own)
             checks.strength[here[siblings]] = found.strength
             checks.status[here[siblings]] = found.status

@@ -18,6 +18,7 @@ REVISIONS = {
     "validate": 1,
     "effects": 4,
     "responses": 0,
+    "regulators": 0,
     "predict": 1,
     "score cells": 0,
     "paper null check": 0,

@@ -10,7 +10,7 @@ from scipy import sparse
 import wellspec
 from helpers import DATA, needs_data
 from wellspec._cli import main
-from wellspec._results.perturbations import q_values_apart_from_own_genes
+from wellspec_core.unstable import q_values_apart_from_own_genes
 
 pytestmark = pytest.mark.slow
 GENES = [f"G{number}" for number in range(60)]

@@ -1,14 +1,17 @@
 """The second to fourth questions: which edges to read causally, which not, and whether they beat chance."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from wellspec._results.answers.records import Answer, EdgeLine, EdgeList, Point
+from wellspec._results.columns import DIRECT_MEANING
 from wellspec._results.evidence import EvidenceKind, ExampleEdge
+from wellspec._results.network import NetworkSummary
 from wellspec._results.scorecard import ShareSummary
 from wellspec._results.summary import Summary
-from wellspec._results.wording import EVIDENCE_TITLES, change_name, counted, lacks_effects, words
-from wellspec_core.unstable import INCONCLUSIVE, KnockdownReason
+from wellspec._results.wording import EVIDENCE_TITLES, change_name, counted, lacks_effects, repeats_sentence, words
+from wellspec_core.unstable import DIRECT, INCONCLUSIVE, KnockdownReason
 
 
 def _in_controls(edge: ExampleEdge) -> str:
@@ -51,7 +54,30 @@ def _edge_list(summary: Summary, kind: EvidenceKind, detail: Callable[[ExampleEd
     return EdgeList(kind, EVIDENCE_TITLES[kind], group["count"], lines, note if lines else "")
 
 
+def _direct_list(summary: Summary, network: NetworkSummary) -> EdgeList:
+    lines = []
+    for edge in network["examples"]:
+        controls = f", controls: {words(edge['verdict'])}" if edge["verdict"] else ""
+        lines.append(
+            EdgeLine(edge["predictor"], edge["target"], f"{change_name(summary)} {edge['log2fc']:+.2f}{controls}")
+        )
+    note = f"{DIRECT_MEANING} {repeats_sentence(summary)}" if lines else ""
+    return EdgeList(None, "Direct, by the knockdowns", network["relations"][DIRECT], lines, note)
+
+
 def readable(summary: Summary) -> Answer:
+    """The network from the knockdowns comes first, and then the controls' edges."""
+    answer = _from_controls(summary)
+    network = summary["network"]
+    if network is None:
+        return answer
+    direct = _direct_list(summary, network)
+    modules = f" and {counted(len(network['modules']), 'module')}" if network["modules"] else ""
+    headline = f"{direct.count:,} direct{modules}; of the controls' edges, {answer.headline}"
+    return replace(answer, headline=headline, lists=[direct, *answer.lists])
+
+
+def _from_controls(summary: Summary) -> Answer:
     """The two kinds of evidence for an edge are never added up."""
     confirmed_note = (
         "A knockdown shows a total effect, which need not be direct. Background: how often such a pair moves with no "

@@ -16,7 +16,7 @@ class EdgeLine:
 class EdgeList:
     """The first few of the `count` edges with one kind of evidence."""
 
-    evidence: EvidenceKind
+    evidence: EvidenceKind | None  # None for the network from the knockdowns
     title: str
     count: int
     lines: list[EdgeLine]

@@ -1,4 +1,4 @@
-"""Lay out the confirmed network on a grid, with causes to the left of their effects."""
+"""Lay out a network on a grid, with causes to the left of their effects."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from wellspec._results.evidence import EvidenceKind, edges_with
+from wellspec_core.unstable import DIRECT, MODULE
 
 NETWORK_EDGES = 60  # as many as can be followed by eye
+_TARGETS_PER_NODE = 6  # so that one hub does not fill the picture
 _COLUMNS = 6  # that small parts of the network fill before they start a new band
 _BAND_GAP = 0.4  # in rows
 
@@ -49,8 +51,27 @@ def _layered(graph: networkx.DiGraph, genes: set[str]) -> dict[str, Place]:
 
 
 def confirmed_layout(edges: pd.DataFrame, most_edges: int = NETWORK_EDGES) -> Layout:
+    """Of the controls' edges that a knockdown confirms."""
+    return _layout(edges_with(edges, EvidenceKind.CONFIRMED), most_edges)
+
+
+def knockdown_layout(network: pd.DataFrame, perturbations: pd.DataFrame, most_edges: int = NETWORK_EDGES) -> Layout:
+    """Of the direct effects and those of modules, each of which is one node. Its change is its members' mean."""
+    in_modules = perturbations[perturbations["module"] != ""]
+    module_of = dict(zip(in_modules["perturbation"], in_modules["module"], strict=True))
+    drawn = network[network["relation"].isin([DIRECT, MODULE])]
+    ends = {end: drawn[end].map(lambda name: module_of.get(name, name)) for end in ("predictor", "target")}
+    drawn = drawn.assign(**ends, z=(drawn["log2fc"] / drawn["se"]).abs())
+    arrows = drawn.groupby(["predictor", "target"], as_index=False).agg(
+        observed_log2fc=("log2fc", "mean"), z=("z", "max")
+    )
+    arrows = arrows[arrows["predictor"] != arrows["target"]].sort_values("z", ascending=False, kind="stable")
+    fewer = _layout(arrows.groupby("predictor").head(_TARGETS_PER_NODE), most_edges)
+    return Layout(fewer.edges, len(arrows), fewer.places)
+
+
+def _layout(confirmed: pd.DataFrame, most_edges: int) -> Layout:
     """The largest connected part comes first."""
-    confirmed = edges_with(edges, EvidenceKind.CONFIRMED)
     shown = confirmed.head(most_edges)
     graph = _without_cycles(shown)
     places = {}

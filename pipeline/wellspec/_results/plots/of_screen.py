@@ -12,7 +12,7 @@ from matplotlib.ticker import NullLocator, PercentFormatter, StrMethodFormatter
 from wellspec._results.moves import largest_moves, moved_pairs
 from wellspec._results.plots import numbers
 from wellspec._results.plots.axes import axes_or_new, gene_box, plain
-from wellspec._results.plots.layout import NETWORK_EDGES, confirmed_layout
+from wellspec._results.plots.layout import NETWORK_EDGES, Layout, confirmed_layout, knockdown_layout
 from wellspec._results.result import Result
 from wellspec._results.wording import DOWN_COLOUR, KNOCKDOWN_COLOURS, UP_COLOUR, change_name, words
 from wellspec.errors import InputError, suggestion
@@ -22,6 +22,7 @@ _DIVERGING = LinearSegmentedColormap.from_list("change", [DOWN_COLOUR, "white", 
 _MARKERS = {"undecided": ".", "contradicted": "x", "confirmed": "o"}  # in the order in which they are drawn
 _INCHES_PER_TILE = 0.16
 _INTERVAL_Z = 1.96
+_GROUPS_DRAWN, _MEMBERS_DRAWN = 5, 8
 
 
 def _effects_of(result: Result) -> Any:
@@ -168,6 +169,48 @@ def confirmed_network(result: Result, *, edges: int = NETWORK_EDGES, ax: Axes | 
     layout = confirmed_layout(result.edges, edges)
     if not layout.confirmed:
         raise InputError("No edge of this run is confirmed by a knockdown, so there is no network to draw.")
+    return _arrows(ax, layout, "confirmed edges")
+
+
+def knockdown_network(result: Result, *, edges: int = NETWORK_EDGES, ax: Axes | None = None) -> Axes:
+    """The clearest direct effects, at most six of each gene. A module is one node.
+
+    Direct means that no other perturbed and measured gene accounts for the effect. It does not mean binding.
+
+    Examples
+    --------
+    >>> ax = wellspec.pl.knockdown_network(result, edges=1)
+    >>> ax.get_title()
+    '1 of ... direct effects, in this screen'
+    """
+    _check_positive(edges=edges)
+    _effects_of(result)
+    layout = knockdown_layout(result.network, result.perturbations, edges)
+    if not layout.confirmed:
+        raise InputError("This run has no direct effect and no module, so there is no network to draw.")
+    return _arrows(ax, layout, "direct effects, in this screen")
+
+
+def shared_responses(result: Result, *, ax: Axes | None = None) -> Axes:
+    """The top genes of each module and shared response, under each of its perturbations.
+
+    Examples
+    --------
+    >>> groups = result.summary["network"]["modules"] + result.summary["network"]["shared_responses"]
+    >>> ax = wellspec.pl.shared_responses(result) if groups else None
+    """
+    effects, network = _effects_of(result), result.summary["network"]
+    groups = [] if network is None else [*network["modules"], *network["shared_responses"]]
+    if not groups:
+        raise InputError("This run has no module and no shared response to draw.")
+    shown = groups[:_GROUPS_DRAWN]
+    rows = dict.fromkeys(name for group in shown for name in group["perturbations"][:_MEMBERS_DRAWN])
+    genes = dict.fromkeys(gene for group in shown for gene in group["genes"])
+    table = effects[list(rows), list(genes)].to_df()
+    return _tiles(ax, table, float(table.abs().stack().quantile(0.95)), change_name(result.summary))
+
+
+def _arrows(ax: Axes | None, layout: Layout, kind: str) -> Axes:
     last_column, last_row = np.max(list(layout.places.values()), axis=0)
     ax = axes_or_new(ax, (1.5 * (last_column + 1) + 0.5, 0.4 * last_row + 1.8))
     boxes = {gene: gene_box(ax, gene, place) for gene, place in layout.places.items()}
@@ -189,7 +232,7 @@ def confirmed_network(result: Result, *, edges: int = NETWORK_EDGES, ax: Axes | 
     ]
     ax.legend(handles=keys, loc="lower center", ncols=2, frameon=False, fontsize="small")
     ax.set(xlim=(-0.5, last_column + 0.5), ylim=(last_row + 1.8, -1))
-    ax.set_title(f"{len(layout.edges):,} of {layout.confirmed:,} confirmed edges", fontsize="medium")
+    ax.set_title(f"{len(layout.edges):,} of {layout.confirmed:,} {kind}", fontsize="medium")
     ax.set_axis_off()
     return ax
 

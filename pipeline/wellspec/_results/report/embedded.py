@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from wellspec._methods import SCREEN_METHODS
-from wellspec._results.columns import TABLES
+from wellspec._results.columns import DIRECT_MEANING, TABLES
 from wellspec._results.evidence import EvidenceKind, evidence_of
 from wellspec._results.moves import Moves, MoveTally
 from wellspec._results.perturbations import EffectsOnDisk
-from wellspec._results.plots.layout import confirmed_layout
+from wellspec._results.plots.layout import confirmed_layout, knockdown_layout
 from wellspec._results.plots.numbers import heat_map, scorecard_curve
 from wellspec._results.result import Result
 from wellspec._results.scorecard import in_order_of_merit
@@ -44,6 +44,8 @@ _EDGE_COLUMNS = [
     "n_reverse",
 ]
 _TARGET_COLUMNS = ["gene", "status", "reason", "blanket_agreement", "global_p"]
+_PATH_COLUMNS = ["predictor", "target", "relation", "via", "log2fc", "verdict", "reason"]
+_PATHS_PER_RELATION, _MOST_PATHS = 6, 40_000  # for one gene; and in all, which take about a megabyte
 _BYTES_FOR_CELLS = 4e6  # Large screens show fewer sampled cells per plot; the curves and bands still use them all.
 
 
@@ -110,6 +112,13 @@ def _effects(effects: Any) -> dict[str, object] | None:
     }
 
 
+def _paths(network: pd.DataFrame) -> pd.DataFrame:
+    """Each gene's clearest effects of each relation."""
+    place = network.sort_values("q", kind="stable").groupby(["target", "relation"]).cumcount()
+    kept = place[place < _PATHS_PER_RELATION].sort_values(kind="stable").index[:_MOST_PATHS]
+    return network.loc[kept.sort_values()]
+
+
 def _opening(result: Result, edges: pd.DataFrame) -> _Opening:
     """The best-supported edge, unless the method features a target."""
     featured = result.summary["featured_target"]
@@ -128,6 +137,7 @@ def page_data(result: Result, ordered_edges: pd.DataFrame) -> str:
     summary = result.summary
     edges = ordered_edges.assign(evidence=evidence_of(ordered_edges))
     layout = confirmed_layout(edges)
+    drawn = knockdown_layout(result.network, result.perturbations)
     curve = [] if summary["scorecard"] is None else scorecard_curve(summary["scorecard"])
     return script_json(
         {
@@ -137,12 +147,18 @@ def page_data(result: Result, ordered_edges: pd.DataFrame) -> str:
             "guides": _columns(result.guides, [column.name for column in TABLES["guides"]]),
             "effects": _effects(result.effects),
             "network": {"edges": len(layout.edges), "places": list(layout.places.items())},
+            "drawn": {
+                "edges": _columns(drawn.edges, ["predictor", "target", "observed_log2fc"]),
+                "places": list(drawn.places.items()),
+            },
+            "paths": _columns(_paths(result.network), _PATH_COLUMNS),
             "curve": [asdict(point) for point in curve],
             "programs": summary["programs"],
             "opening": _opening(result, edges),
             "fits": 2 * summary["settings"]["splits"],
             "alpha": summary["settings"]["alpha"],
             "change": change_name(summary),
+            "directMeaning": DIRECT_MEANING,
             "bins": BINS,
             "colours": {"down": DOWN_COLOUR, "up": UP_COLOUR},
             "meanings": {column.name: column.meaning for column in [*TABLES["edges"], *TABLES["perturbations"]]},

@@ -11,9 +11,8 @@ from wellspec._methods import SCREEN_METHODS
 from wellspec._results.answers.questions import five_answers
 from wellspec._results.answers.remedies import knockdown_points
 from wellspec._results.cautions import first_cautions
-from wellspec._results.columns import VERDICT_MEANING
+from wellspec._results.columns import DIRECT_MEANING, VERDICT_MEANING
 from wellspec._results.evidence import in_order_of_support
-from wellspec._results.moves import MOVED_LEVEL
 from wellspec._results.plots.layout import NETWORK_EDGES
 from wellspec._results.report.embedded import page_data, sketch_lines
 from wellspec._results.result import Result, load
@@ -24,9 +23,11 @@ from wellspec._results.wording import (
     VERDICT_COLOURS,
     change_name,
     expression_scale,
+    repeats_sentence,
     words,
 )
 from wellspec._storage.folder import claim
+from wellspec_core.unstable import MOVED_LEVEL
 
 #: Joined in this order into the page's one script.
 _SCRIPTS = ["base", "tables", "axes", "screen_plots", "edge_plots", "gene", "start"]
@@ -51,6 +52,8 @@ def render_report(result: Result) -> str:
         name=Path(summary["input"]["path"] or "AnnData in memory").name,
         first_warnings=first_cautions(summary["track_record"], summary["specificity"]),
         meaning=VERDICT_MEANING,
+        direct_meaning=DIRECT_MEANING,
+        repeats=repeats_sentence(summary),
         method=SCREEN_METHODS[summary["settings"]["method"]],
         answers=five_answers(summary, result.perturbations),
         knockdown_points=knockdown_points(summary),

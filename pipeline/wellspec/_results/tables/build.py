@@ -40,6 +40,9 @@ def targets_table(findings: Findings) -> pd.DataFrame:
     for column, skip in participants.skipped.items():
         reason = skip.sentence(findings.settings, least_detection)
         rows[column] = TargetRow(gene=findings.experiment.genes.names[column], status="skipped", reason=reason)
+    if findings.knockdown_network is not None:
+        for column, p_value in findings.knockdown_network.whole.environment_p.items():
+            rows[column] = replace(rows[column], environment_p=p_value)
     return as_table(TargetRow, (rows[column] for column in sorted(rows)))
 
 

@@ -5,9 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from wellspec._results.columns import Column, columns_of
-
-#: A p-value too small for a float is written as this, since 0 would claim certainty.
-SMALLEST_P = 1e-300
+from wellspec_core.unstable import SMALLEST_P
 
 
 def with_columns(table: pd.DataFrame, columns: list[Column]) -> pd.DataFrame:

@@ -60,7 +60,8 @@ class StoredEstimates:
         self.matrix.write(piece, rows)
 
     def _columns(self, first: int, stop: int, genes: Array) -> Array:
-        values = self.matrix.read((0, self.matrix.shape[0]), (first, stop))[genes]
+        lowest = int(genes.min()) if len(genes) else 0
+        values = self.matrix.read((lowest, int(genes.max(initial=lowest)) + 1), (first, stop))[genes - lowest]
         values[np.isinf(values)] = np.nan
         return values
 

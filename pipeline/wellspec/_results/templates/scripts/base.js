@@ -20,6 +20,7 @@ function rowsOf(table) {
 const edges = rowsOf(data.edges);
 const genes = new Map(rowsOf(data.targets).map((row) => [row.gene, row]));
 const perturbations = new Map(rowsOf(data.perturbations).map((row) => [row.perturbation, row]));
+const paths = rowsOf(data.paths);
 const guides = rowsOf(data.guides);
 
 function number(value) {

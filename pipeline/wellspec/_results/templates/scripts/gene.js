@@ -37,19 +37,38 @@ function movesPanel(id, title, packed, names, whenAbsent) {
   return fill(panel, {}, [barList(rows), note(`${extent}${data.change} ± standard error.`)]);
 }
 
+const tableRow = (tag, ...cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
+const tablePanel = (id, title, headers, rows, meaning) => html("div", { id }, html("h3", {}, title),
+  html("div", { class: "scroll" }, html("table", {}, html("thead", {}, tableRow("th", ...headers)),
+    html("tbody", {}, ...rows.map((cells) => tableRow("td", ...cells))))), note(meaning));
+
+function pathText(path) {
+  if (path.relation === "indirect") return `${path.predictor} → ${path.via.replaceAll("|", ", ")} → ${path.target}`;
+  if (path.relation === "unresolved") return html("span", { title: path.reason }, "unresolved");
+  return words(path.via || path.relation).replaceAll("|", ", ");
+}
+
+// Its direct regulators first, and the path of each other effect.
+function regulatorPanels(gene) {
+  const order = ["direct", "indirect", "module", "shared_response", "unresolved"];
+  const own = paths.filter((path) => path.target === gene);
+  own.sort((one, other) => order.indexOf(one.relation) - order.indexOf(other.relation));
+  if (!own.length) return [];
+  const rows = own.map((path) => [geneLink(path.predictor), signed(path.log2fc), pathText(path), badge(path.verdict)]);
+  return [tablePanel("regulators", "How they reach it", ["Perturbation", data.change, "Path", "Controls"], rows,
+    `${data.directMeaning} network.csv has every effect.`)];
+}
+
 // A perturbation's guides, side by side.
 function guidePanels(gene) {
   const own = guides.filter((guide) => guide.perturbation === gene);
   if (!own.length) return [];
-  const row = (tag, ...cells) => html("tr", {}, ...cells.map((cell) => html(tag, {}, cell)));
-  const table = html("table", {},
-    html("thead", {}, row("th", "Guide", "Cells", `Own ${data.change}`, "Strength", "Status")),
-    html("tbody", {}, ...own.map((guide) => row("td", guide.guide, whole(guide.n_cells),
-      ifClear(guide.on_target_log2fc, guide.on_target_p <= 0.05), number(guide.strength), guide.status))));
+  const rows = own.map((guide) => [guide.guide, whole(guide.n_cells),
+    ifClear(guide.on_target_log2fc, guide.on_target_p <= 0.05), number(guide.strength), guide.status]);
   const meaning = own.length > 1
     ? "Strength is a guide's response over its siblings'. A weak guide gives little of it, and a discordant one another."
     : "With one guide, its own effects cannot be told from the gene's.";
-  return [html("div", { id: "guides" }, html("h3", {}, "Its guides"), html("div", { class: "scroll" }, table), note(meaning))];
+  return [tablePanel("guides", "Its guides", ["Guide", "Cells", `Own ${data.change}`, "Strength", "Status"], rows, meaning)];
 }
 
 function effectPanels(gene) {
@@ -58,6 +77,7 @@ function effectPanels(gene) {
   return [
     movesPanel("moved-by", "Other perturbations that move it", effects.movedBy[effects.genes.indexOf(gene)],
       effects.perturbations, "It could not be tested."),
+    ...regulatorPanels(gene),
     movesPanel("moves", "What its perturbation moves", effects.moves[effects.perturbations.indexOf(gene)],
       effects.genes, "It was not perturbed."),
     ...guidePanels(gene)];
@@ -65,6 +85,8 @@ function effectPanels(gene) {
 
 function geneStatus(gene, incoming) {
   const row = genes.get(gene), perturbation = perturbations.get(gene), sentences = [];
+  const members = [...perturbations.values()].filter((each) => each.module === gene).map((each) => each.perturbation);
+  if (gene && members.length) return `A module of perturbations that act alike: ${members.join(", ")}.`;
   if (!row && !perturbation) return `The input has no gene called ${gene}.`;
   if (!row) sentences.push("Its RNA is not in the input.");
   else if (row.status !== "assessed") sentences.push(`Not assessed: ${row.reason}.`);

@@ -3,12 +3,13 @@
 const LARGE = frameOf(440, 290);
 const MOST_DOTS = 2000; // more would only hide each other, and slow the page
 
-function confirmedNetwork() {
-  const spacing = 2 * Math.max(...data.network.places.map(([name]) => halfWidth(name))) + 85, rowHeight = 40;
-  const places = new Map(data.network.places.map(([name, [column, row]]) => [name, [spacing * (column + 0.5) - 35, rowHeight * row + 44]]));
+// `layout` has each node's column and row.
+function networkPicture(shown, layout, label) {
+  const spacing = 2 * Math.max(...layout.map(([name]) => halfWidth(name))) + 85, rowHeight = 40;
+  const places = new Map(layout.map(([name, [column, row]]) => [name, [spacing * (column + 0.5) - 35, rowHeight * row + 44]]));
   const width = Math.max(...[...places.values()].map(([x]) => x)) + spacing / 2;
   const height = Math.max(...[...places.values()].map(([, y]) => y)) + 44;
-  const arrows = edges.slice(0, data.network.edges).map((edge) => {
+  const arrows = shown.map((edge) => {
     const run = places.get(edge.target)[0] - places.get(edge.predictor)[0];
     // An arrow bows to clear the genes that it passes, or the arrow that comes the other way.
     const columns = Math.round(run / spacing);
@@ -16,10 +17,11 @@ function confirmedNetwork() {
     if (columns === 1) bow = 0;
     if (columns === -1) bow = 11;
     const stroke = { stroke: signColour(edge.observed_log2fc), "stroke-width": 1.2 + Math.min(size(edge.observed_log2fc), 2) * 1.4 };
-    const title = `${edge.predictor} → ${edge.target}: ${data.change} ${signed(edge.observed_log2fc)}, background ${rate(edge.background_rate)}`;
+    const title = `${edge.predictor} → ${edge.target}: ${data.change} ${signed(edge.observed_log2fc)}`
+      + ("background_rate" in edge ? `, background ${rate(edge.background_rate)}` : "");
     return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, bow, stroke));
   });
-  return svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.75 * width}px`, role: "group", "aria-label": "The confirmed network" },
+  return svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.75 * width}px`, role: "group", "aria-label": label },
     ...arrows, ...[...places].map(([name, place]) => geneNode(name, place, false)));
 }
 
@@ -98,7 +100,7 @@ function scorecardCurve(points) {
 function programCard(program) {
   const topGenes = program.top_genes.map(({ gene, correlation }) => ({ name: gene, value: correlation, text: signed(correlation) }));
   const card = html("div", { class: "card" },
-    html("h3", {}, words(program.name), " ", html("span", { class: "note" }, `${(100 * program.variance_share).toFixed(1)}% of the variance`)),
+    html("h3", {}, words(program.name), program.gene_set ? `: ${program.gene_set} ` : " ", html("span", { class: "note" }, `${(100 * program.variance_share).toFixed(1)}% of the variance`)),
     barList(topGenes));
   if (data.effects) {
     const movers = program.moved_by.slice(0, 5).flatMap(({ perturbation, shift }, at) =>
@@ -109,7 +111,12 @@ function programCard(program) {
 }
 
 function drawScreenPlots() {
-  if (data.network.edges) byId("confirmed-network").append(confirmedNetwork());
+  if (data.network.edges) {
+    byId("confirmed-network").append(networkPicture(edges.slice(0, data.network.edges), data.network.places, "The confirmed network"));
+  }
+  if (data.drawn.places.length) {
+    byId("knockdown-network").append(networkPicture(rowsOf(data.drawn.edges), data.drawn.places, "The network from the knockdowns"));
+  }
   if (data.effects) {
     byId("heat-map").append(...heatMap(data.effects.heatMap));
     byId("score-plots").append(data.curve.length ? scorecardCurve(data.curve) : "", predictedAgainstObserved());

@@ -122,6 +122,7 @@ function startPerturbationTable() {
     { name: "depth_log2fc", title: "Total RNA, log2FC", show: (row) => signed(row.depth_log2fc) },
     { name: "n_guides", title: "Guides", show: (row) => whole(row.n_guides), largestFirst: true },
     { name: "responding_share", title: "Responding", show: (row) => percent(row.responding_share) },
+    { name: "module", title: "Module", show: (row) => words(row.module) },
     { name: "cautions", title: "Cautions", show: (row) => words(row.cautions).replaceAll("|", ", ") },
   ];
   const rows = [...perturbations.values()].sort((one, other) => other.genes_moved - one.genes_moved);

@@ -1,0 +1,1 @@
+"""The network that the perturbed cells show: direct effects, modules and shared responses."""
