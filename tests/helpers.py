@@ -36,9 +36,8 @@ def made_once(tmp_path_factory, name, fill):
 
 
 def tables(out):
-    return {
-        name: (Path(out) / f"{name}.csv").read_bytes() for name in ("edges", "targets", "blankets", "perturbations")
-    }
+    names = "edges", "targets", "blankets", "perturbations", "guides", "network"
+    return {name: (Path(out) / f"{name}.csv").read_bytes() for name in names}
 
 
 def start(*arguments, **options):

@@ -18,8 +18,8 @@ from wellspec.errors import InputError, listing
 _MOST_EXCLUDED = 0.5
 _LEAST_EDGES_OF_NETWORK = 10
 _CIRCULAR = (
-    "These edges are all in this run's network.csv. If they were taken from it, this score is circular: they were chosen "
-    "for showing an effect in the same knockdowns. Score them on another screen."
+    "These edges are all in this run's network.csv. If they were taken from it, this score is circular: they were "
+    "chosen for showing an effect in the same knockdowns. Score them on another screen."
 )
 
 

@@ -13,6 +13,9 @@ from wellspec._storage.folder import claim
 pytestmark = pytest.mark.slow
 
 
+OF_EFFECTS = "effects", "regulators", "first half", "second half"
+
+
 @pytest.fixture
 def out(finished, tmp_path):
     return shutil.copytree(finished, tmp_path / "out")
@@ -24,10 +27,10 @@ def out(finished, tmp_path):
         ({}, set()),
         ({"alpha": 0.3, "alpha_tilde": 0.2}, set()),
         ({"splits": 3}, {"select", "validate"}),
-        ({"seed": 1}, {"blankets", "select", "validate", "effects", "predict"}),
+        ({"seed": 1}, {"blankets", "select", "validate", "predict", *OF_EFFECTS}),
         (
             {"batch_key": "none"},
-            {"adjust", "correlate", "programs", "blankets", "select", "validate", "effects", "predict"},
+            {"adjust", "correlate", "programs", "blankets", "select", "validate", "predict", *OF_EFFECTS},
         ),
     ],
 )
