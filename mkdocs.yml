@@ -15,6 +15,7 @@ nav:
   - Your data:
       - formats.md
       - inputs.md
+      - designs.md
       - k562.md
   - Large screens:
       - clusters.md

@@ -67,18 +67,21 @@ def null_check_sentence(summary: Summary) -> str:
     return "; ".join(parts) or "nothing to test"
 
 
+def sham_kind(summary: Summary) -> str:
+    """What the shams are."""
+    shams, checks = summary["sham_check"], summary["specificity"]
+    if shams is None or shams["column"] is None:
+        return "random sets of controls"
+    is_of_samples = checks is not None and shams["column"] == checks["sample_column"]
+    return "samples of controls" if is_of_samples else "non-targeting guides"
+
+
 def sham_check_sentence(summary: Summary) -> str:
     """The outcome of the sham check."""
     shams = summary["sham_check"]
     if shams is None:
         return "not run"
-    kind = "random sets of controls" if shams["column"] is None else "non-targeting guides"
-    if (
-        shams["column"] is not None
-        and summary["specificity"]
-        and shams["column"] == summary["specificity"]["sample_column"]
-    ):
-        kind = "samples of controls"
+    kind = sham_kind(summary)
     return (
         f"{'passed' if shams['passed'] else 'FAILED'}, with effects in {shams['rate']:.1%} of {shams['tests']:,} tests "
         f"of {shams['shams']} {kind} ({shams['level']:.0%} expected)"

@@ -24,6 +24,7 @@ from wellspec._results.wording import (
     change_name,
     expression_scale,
     repeats_sentence,
+    sham_kind,
     words,
 )
 from wellspec._storage.folder import claim
@@ -53,6 +54,7 @@ def render_report(result: Result) -> str:
         first_warnings=first_cautions(summary["track_record"], summary["specificity"]),
         meaning=VERDICT_MEANING,
         direct_meaning=DIRECT_MEANING,
+        sham_kind=sham_kind(summary),
         repeats=repeats_sentence(summary),
         method=SCREEN_METHODS[summary["settings"]["method"]],
         answers=five_answers(summary, result.perturbations),
