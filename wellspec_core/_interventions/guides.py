@@ -14,7 +14,8 @@ from wellspec_core._checks import Array
 
 AGREES, WEAK, DISCORDANT, UNTESTED = "agrees", "weak", "discordant", "untested"
 
-_CLEAR_Z = 3  # of one guide's effect, and of its difference from its siblings
+_CLEAR_Z = 3  # of one guide's effect
+_MARKED_Z = 2.5  # of its difference from its siblings; a wrong mark only leaves an edge undecided
 _ABSENT_Z = 2  # siblings that reach this do show the effect
 _WORTH_MARKING_Z = 2  # of all the guides together; a smaller change is no finding
 _FAMILY_LEVEL = 0.01  # the chance of naming a guide wrongly, over all the genes
@@ -81,7 +82,7 @@ def compare_guides(log2fc: Array, se: Array, z: Array, cells: Array, pooled_z: A
         for guide in range(guides):
             scores[guide] = _one_guides_scores(changes, errors, z, guide, doses, is_working) * ~is_own
     is_discordant = scores.max(axis=1) > family_threshold(genes * guides)
-    is_one_guides = (scores.max(axis=0) > _CLEAR_Z) & (np.abs(pooled_z) > _WORTH_MARKING_Z)
+    is_one_guides = (scores.max(axis=0) > _MARKED_Z) & (np.abs(pooled_z) > _WORTH_MARKING_Z)
     is_one_guides |= scores.max(axis=0) > beyond_chance
 
     strength = np.full(guides, np.nan)

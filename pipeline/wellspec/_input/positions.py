@@ -114,8 +114,8 @@ def _read_file(path: Path, encoding: str | None) -> pd.DataFrame:
 
 
 def _numbers(column: pd.Series) -> Array:
-    """A position has no decimals but a stored .0, so any other mark groups its digits."""
-    digits = column.astype(str).str.replace(r"\.0$|[,.'\s]", "", regex=True)
+    """A position has no decimals, so a mark before three digits only groups them."""
+    digits = column.astype(str).str.replace(r"[,.'\s](?=\d{3}(?:[,.'\s]|$))", "", regex=True)
     return pd.to_numeric(digits, errors="coerce").to_numpy(float)
 
 

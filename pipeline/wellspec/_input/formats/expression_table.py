@@ -32,7 +32,7 @@ from wellspec_core.unstable import Array
 _NUMBER_WITH_DECIMAL_COMMA = r"^(-?\d+),(\d+([eE][-+]?\d+)?)$"
 # BD Rhapsody numbers its cells, and names its features as in CD71|TFRC|AHS0197|pAbO and MYC|NM_002467.4|Reference_end.
 _BD_CELL_COLUMN = "cell_index"
-_BD_ANTIBODY = "pAbO"
+_BD_ANTIBODY = "pabo"
 _BD_TRANSCRIPT = r"\|(N[MR]_|X[MR]_|ENS)[^|]*\|[^|]*$"
 
 
@@ -98,7 +98,7 @@ def read_table(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
     # Only now is it known which side has the genes, and so where numbers could pass for one.
     gene_side = outline.column_annotations if orientation.genes_in == "columns" else outline.row_annotations
     not_genes = numeric_annotations(list(gene_side.index))
-    antibodies = [name for name in gene_side.index if name.endswith(_BD_ANTIBODY)]
+    antibodies = [name for name in gene_side.index if name.lower().endswith(_BD_ANTIBODY)]
     if not_genes or antibodies:
         annotations |= column_keys([*not_genes, *antibodies])
         columns = classify_columns(table, annotations)

@@ -33,14 +33,14 @@ def calls_from_counts(counts: sparse.csr_matrix, cells: pd.Index, guides: pd.Ind
 
 
 def _as_counts(table: pd.DataFrame, settings: Settings) -> pd.DataFrame | None:
-    """The numbers of a table that has names in its first column and nothing else but counts."""
-    numbers = table.set_index(table.columns[0])
-    has_labels = column_keys(numbers.columns) & {*LABEL_COLUMNS, column_key(settings.perturbation_key)}
-    if len(numbers.columns) < _LEAST_GUIDES or has_labels:
+    """The numbers of a table that has no labels, but a column of names and far more columns of counts."""
+    if column_keys(table.columns[1:]) & {*LABEL_COLUMNS, column_key(settings.perturbation_key)}:
         return None
-    try:
-        counts = numbers.replace("", "0").astype(np.float32)
-    except ValueError:
+    numbers = table.apply(pd.to_numeric, errors="coerce")
+    texts = [column for column in table if 2 * numbers[column].count() < (table[column] != "").sum()]
+    names = next((column for column in texts if table[column].is_unique), table.columns[0])
+    counts = numbers.drop(columns=[*texts, names]).set_index(pd.Index(table[names])).fillna(0).astype(np.float32)
+    if len(counts.columns) < _LEAST_GUIDES * max(len(texts), 1):
         return None
     has_cells_in_rows = len(counts) >= len(counts.columns) or counts.index.str.contains(_BARCODE).all()
     return counts if has_cells_in_rows else counts.T

@@ -13,7 +13,7 @@ from wellspec.errors import listing
 _ANNOTATION_NAME = re.compile(
     r"""
       (bio_?|tech_?)? (replicate|donor|patient|sample|plate|experiment) (_?(id|number|no))?
-    | time(_?point)? | days? | hours? | dose | pseudotime
+    | time(_?point)? | days? | hours? | dose | pseudotime | cell_index
     | (seurat_)?clusters? | leiden | louvain
     | (n|num)_? (genes?|counts?|umis?|features?|guides?|reads) (_.+)?
     | (total|pct|percent|log1p)_.+ | mitopercent

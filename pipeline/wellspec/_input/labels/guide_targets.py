@@ -27,6 +27,8 @@ def read_guide_targets(path: Path, encoding: str | None) -> dict[str, str]:
             guides, targets = targets, guides
         of_guides, of_targets = [guides], [targets]
         pairs.append((guides, targets))  # The first line may be no header.
+    if rows.empty:
+        raise InputError(f"{path.name} lists no guide; give it a header, and a line for each guide with its target.")
     if not of_guides or not of_targets:
         raise InputError(f"{path.name} has the columns {listing(rows)}; name two of them 'guide' and 'target'.")
     for column in of_guides:
