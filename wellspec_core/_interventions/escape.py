@@ -17,6 +17,7 @@ from wellspec_core._checks import Array
 FOLDS = 4
 _RIDGE = 0.1  # on the genes' correlations, which are estimates
 _ROUNDS = 40
+_SETTLED = 5e-4  # a change in the shares
 _REWEIGHINGS = 2
 _SPREAD_RANGE = 0.7, 2.0  # of the responding cells' scores
 _LEAST_SEPARATION = 2.3  # of the two groups, in standard deviations; closer groups could be one
@@ -63,10 +64,12 @@ def _two_groups(scores: Array, weights: Array) -> Mixture:
         by_half = _density(inside, max(mean / 2, _LEAST_HALF_RESPONSE), 1)
         kinds = shares[:, None] * np.array([_density(inside, mean, spread), by_half, _density(inside, 0, 1)])
         kinds /= kinds.sum(axis=0)
-        shares = kinds.mean(axis=1)
+        shares, earlier = kinds.mean(axis=1), shares
         full = kinds[0] / max(kinds[0].sum(), np.finfo(float).tiny)
         mean = float(full @ scores)
         spread = float(np.clip(np.sqrt(full @ np.square(scores - mean)), *_SPREAD_RANGE))
+        if np.abs(shares - earlier).max() < _SETTLED:
+            break
     return Mixture(float(1 - shares[-1]), mean, spread, scores, weights, 1 - kinds[-1])
 
 

@@ -31,6 +31,7 @@ _EXPLAINED_Z = 2  # so that an effect that was wholly direct would have shown
 _LEAST_PATH_SHARE = 0.25  # of the largest contribution, for another to be named too
 _MOST_BORROWED = 1.2
 _REWEIGHINGS = 3
+_MANY_CANDIDATES = 16
 _RIDGE = 1e-6
 
 
@@ -90,7 +91,8 @@ def _spreads(candidates: RegulatorCandidates) -> Array:
 def _fit(changes: Array, errors: Array, x: Array, spreads: Array, start: Array) -> tuple[Array, Array]:
     """The coefficients, and their normal scores."""
     coefficients = start
-    for _ in range(_REWEIGHINGS):
+    # Among many, the next fit follows at once, and starts from this one.
+    for _ in range(1 if len(start) > _MANY_CANDIDATES and start.any() else _REWEIGHINGS):
         weighted = x / (errors**2 + spreads @ coefficients**2)[:, None]
         covariance = np.linalg.inv(weighted.T @ x + _RIDGE * np.eye(x.shape[1]))
         coefficients = covariance @ (weighted.T @ changes)
@@ -117,7 +119,9 @@ def find_regulators(changes: Array, errors: Array, candidates: RegulatorCandidat
         coefficients, z = _fit(changes[rows], errors[rows], x[cells], spreads[cells], coefficients)
         if z.min() >= _KEPT_Z:
             break
-        stays = np.arange(len(kept)) != z.argmin()
+        # Among many, a third of the weak ones go at once, which spares most of the fits.
+        weak = np.count_nonzero(z < _KEPT_Z)
+        stays = np.sort(np.argsort(z, kind="stable")[max(weak // 3, 1) if len(kept) > _MANY_CANDIDATES else 1 :])
         kept, coefficients, z = kept[stays], coefficients[stays], z[stays]
 
     contributions = x[:, kept] * coefficients

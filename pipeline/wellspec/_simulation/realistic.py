@@ -115,10 +115,10 @@ class RealisticScreen:
 
         # Slots by cells. Most designs have one slot.
         self._target = self._designed_targets(generator)
-        self.cells: int = self._target.shape[1]
+        self.cells = int(self._target.shape[1])
         self._guide: Array = generator.integers(0, np.where(self._target < 0, _CONTROL_GUIDES, _GUIDES_PER_GENE))
-        self._batch = generator.integers(0, batches, self.cells)
-        self._depth = generator.lognormal(0, _DEPTH_SPREAD, self.cells)
+        self._batch: Array = generator.integers(0, batches, self.cells)
+        self._depth: Array = generator.lognormal(0, _DEPTH_SPREAD, self.cells)
         self._depth *= generator.lognormal(0, _BATCH_DEPTH_SPREAD, batches)[self._batch]
         self._depth /= self._depth.mean()
         escape_draws = generator.random(self.cells)

@@ -59,11 +59,12 @@ def _significant(
     worked = np.zeros(len(own_genes), bool)
     for rows in row_blocks(len(own_genes)):
         estimates = read(rows, genes)
-        own = np.nonzero(own_genes[rows, None] == genes)
+        own_rows, own_columns = np.nonzero(own_genes[rows, None] == genes)
+        own = own_rows, own_columns
         q_values = q_values_apart_from_own_genes(estimates.z, own)
         is_moved = (q_values <= MOVED_LEVEL) & np.isfinite(estimates.log2fc) & np.isfinite(estimates.se)
         is_moved[own] = False
-        worked[rows.start + own[0]] = (p_values_of(estimates.z[own]) <= KNOCKDOWN_LEVEL) & (
+        worked[rows.start + own_rows] = (p_values_of(estimates.z[own]) <= KNOCKDOWN_LEVEL) & (
             estimates.log2fc[own] * direction > 0
         )
         places = np.nonzero(is_moved)

@@ -1,7 +1,8 @@
 """The responses stage: which cells of a perturbation respond, and its test in those cells alone."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy import sparse
@@ -37,6 +38,7 @@ _SIGNATURE_Z = 2.3  # lenient, since escapers hide the very genes that would sho
 _OWN_GENE_Z = 1.3  # more lenient still, since that gene is known to be the one to look at
 _LARGEST_DEVIATION = 6  # of one gene in one cell, in standard deviations
 _DIGITS = 2
+_ROWS_KEPT = 512
 
 
 @dataclass(frozen=True)
@@ -150,9 +152,10 @@ def _retests(
     return retests
 
 
-def _correlations(correlations: Correlations, genes: Array) -> Array:
-    """All the profiled genes by these."""
-    return np.column_stack([correlations.products.with_first(len(correlations.genes), gene) for gene in genes.tolist()])
+def _correlations_reader(correlations: Correlations) -> Callable[[Array], Array]:
+    """It gives all the profiled genes by some. Responses share their genes, so the latest rows are kept."""
+    row_of = lru_cache(_ROWS_KEPT)(partial(correlations.products.with_first, len(correlations.genes)))
+    return lambda genes: np.column_stack([row_of(gene) for gene in genes.tolist()])
 
 
 def _retested_scores(
@@ -204,13 +207,15 @@ def learn_responses(
     wanted = _Wanted(genes, rows, cells_of.indptr, cells_of.indices, *of_cells, prepared.plan.is_counts)
     profiles = _profiles(context, raw, prepared, wanted)
 
+    correlations_with = _correlations_reader(correlations)
     retests = []
     for row, signature in signatures.items():
         of_signature = np.column_stack([profiles[row, gene] for gene in profiled[signature].tolist()])
-        among_signature = _correlations(correlations, signature)[signature].astype(np.float64)
+        among_signature = correlations_with(signature)[signature].astype(np.float64)
         mixture = fit_mixture(of_signature, among_signature)
         if mixture.is_clear:
             responses.shares[row] = mixture.share
+        if mixture.is_clear and choose_responders(mixture, layout.controls) is not None:
             has_own = profiled[signature[0]] == perturbations.genes[row]
             retests += _retests(row, signature, of_signature, among_signature, layout.controls, has_own)
     if not retests:
@@ -221,7 +226,7 @@ def learn_responses(
     for block in row_blocks(len(retests)):
         for retest, z in zip(retests[block], again.read_fields(block, np.arange(raw.shape[1]))["z"], strict=True):
             row = retest.perturbation
-            z[profiled] = without_luck(z[profiled], retest.responders, _correlations(correlations, retest.choosers))
+            z[profiled] = without_luck(z[profiled], retest.responders, correlations_with(retest.choosers))
             if retest.tested is None:
                 kept = [*profiled[signatures[row]], *marked.get(row, []), perturbations.genes[row]]
                 tested = np.setdiff1d(np.arange(len(z)), kept)

@@ -55,14 +55,19 @@ def test_other_columns_that_split_the_controls_are_named_but_not_adjusted_for():
     "columns",
     [
         {"cell_line": ["K562"] * CELLS},
-        {"sample": guides("{gene}", "first", "second")},
         {"time": np.linspace(0, 1, CELLS)},
         {"batch": LINES + REPLICATES.astype(str), "donor": LINES},
     ],
-    ids=["constant", "a sample for each perturbation", "a measurement", "implied by the batch"],
+    ids=["constant", "a measurement", "implied by the batch"],
 )
 def test_a_name_alone_adjusts_for_nothing(columns):
     assert list(read(cells(gene=TARGETS, **columns)).design) == []
+
+
+def test_a_sample_for_each_perturbation_is_adjusted_for_in_the_controls_alone():
+    experiment = read(cells(gene=TARGETS, sample=guides("{gene}", "first", "second")))
+    assert (list(experiment.design), experiment.design_names) == (["sample"], [])
+    assert not experiment.samples.is_factor
 
 
 def test_a_subset_gives_the_bytes_of_a_file_that_holds_only_it(screen, tmp_path):
