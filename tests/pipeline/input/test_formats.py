@@ -118,7 +118,7 @@ FORMS = {
 
 
 #: One target is enough, since every value still goes into the blankets and the effects.
-SAME_FOR_ALL_FORMS = {"batch_key": "none", "depth_key": "none", "targets": "G1"}
+SAME_FOR_ALL_FORMS = {"batch_key": "none", "guide_key": "none", "depth_key": "none", "targets": "G1"}
 
 
 @pytest.fixture(scope="module")
