@@ -36,6 +36,9 @@ RESPONSE_STAGES = _PROFILES, _RETESTS = "responses", "responders"
 _MOST_SIGNATURE_GENES = 24
 _SIGNATURE_Z = 2.3  # lenient, since escapers hide the very genes that would show them
 _OWN_GENE_Z = 1.3  # more lenient still, since that gene is known to be the one to look at
+#: In a cell. With fewer, the cells with no count and those with one would pass for two groups.
+_LEAST_SIGNATURE_COUNTS = 3
+_MOST_DETECTION = 0.999
 _LARGEST_DEVIATION = 6  # of one gene in one cell, in standard deviations
 _DIGITS = 2
 _ROWS_KEPT = 512
@@ -65,11 +68,14 @@ class _Wanted:
 
 
 def _signatures(
-    stored: StoredEstimates, compared: ComparedCells, profiled: Array, marked: dict[int, Array]
+    stored: StoredEstimates, compared: ComparedCells, profiled: Array, detection: Array, marked: dict[int, Array]
 ) -> dict[int, Array]:
     """For each perturbation with a clear response, the profiled genes that it moves most. Its own gene comes first."""
     signatures = {}
     sizes, own_genes = compared.perturbations.sizes, compared.perturbations.genes
+    # A Poisson count is 0 with a chance of exp(-mean).
+    least_counts = -np.log1p(-np.minimum(detection[profiled], _MOST_DETECTION))
+    depth_factors = np.exp2(np.nan_to_num(compared.depth_log2fc()))
     for rows in row_blocks(len(sizes)):
         for row, z in enumerate(np.nan_to_num(np.abs(stored.read(rows, profiled).z)), rows.start):
             z[np.isin(profiled, marked.get(row, []))] = 0
@@ -78,7 +84,8 @@ def _signatures(
             # Among thousands of genes, the lenient limit would let in dozens by chance.
             least = max(_SIGNATURE_Z, family_threshold(len(z), level=2))
             chosen = np.flatnonzero((z > least) | (is_own & (z > _OWN_GENE_Z)))
-            if is_clear and len(chosen) and sizes[row] >= 2 * LEAST_PERTURBED_CELLS:
+            has_counts = depth_factors[row] * least_counts[chosen].sum() >= _LEAST_SIGNATURE_COUNTS
+            if is_clear and has_counts and sizes[row] >= 2 * LEAST_PERTURBED_CELLS:
                 signatures[row] = chosen[np.lexsort((-z[chosen], ~is_own[chosen]))][:_MOST_SIGNATURE_GENES]
     return signatures
 
@@ -194,7 +201,11 @@ def learn_responses(
     """`marked` genes move for another reason than the perturbed gene, so they say nothing of its response."""
     layout, profiled, perturbations = bulk.layout, correlations.genes, compared.perturbations
     responses = Responses(np.full(len(perturbations.names), np.nan), {})
-    signatures = {} if compared.log_guides is not None else _signatures(stored, compared, profiled, marked)
+    signatures = (
+        {}
+        if compared.log_guides is not None
+        else _signatures(stored, compared, profiled, prepared.gene_scan.detection, marked)
+    )
     if not signatures:
         context.runner.skip(_PROFILES)
         context.runner.skip(_RETESTS)

@@ -154,5 +154,7 @@ def test_an_xgboost_without_libomp_stops_the_run_with_one_sentence(small_file, t
     """The stand-in fails as XGBoost's wheel does on a Mac."""
     (tmp_path / "xgboost.py").write_text('raise ValueError("Library not loaded: @rpath/libomp.dylib\\nLikely causes:")')
     environment = os.environ | {"PYTHONPATH": str(tmp_path)}
-    process = start("run", small_file, "--out", tmp_path / "out", "--workers", 1, "--splits", 1, env=environment)
+    process = start(
+        "run", small_file, "--out", tmp_path / "out", "--workers", 1, "--regressor", "xgboost", env=environment
+    )
     assert "brew install libomp" in finish(process, 1)[1].splitlines()[-1]

@@ -82,7 +82,7 @@ def test_the_network_has_the_significant_effects_and_explains_the_rest(result):
     assert len(result.network) == result.perturbations["genes_moved"].sum()
     assert (result.targets["environment_p"] < 0.01).mean() < 0.05
     direct = result.summary["network"]["halves"]["direct"]
-    assert direct["repeated"] > 0.8 * direct["calls"]
+    assert 2 * len(WIRING) <= direct["repeated"] <= 2 * (len(WIRING) + 3)  # Each edge counts in both halves.
     assert "does not mean binding" in " ".join(repr(result).split())
 
 

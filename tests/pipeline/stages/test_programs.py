@@ -5,6 +5,7 @@ import anndata
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import wellspec
 import wellspec_core as core
@@ -57,9 +58,15 @@ def test_the_programs_are_the_simulated_ones_and_stress_moves_its_own(adata, fol
     stressing = set(adata.var_names[adata.var["knockdown_stresses"]])
     assert stressing
     assert stressing <= {mover["perturbation"] for mover in followed["stress"]["moved_by"]}
-    # A knockdown also shifts the score if its gene regulates one of the program's.
-    moves_others = adata.var_names[adata.varp["true_moves"].getnnz(axis=1) > 1]
-    assert len({mover["perturbation"] for mover in followed["stress"]["moved_by"]} - set(moves_others)) <= 1
+    scores = result.programs.to_df()[followed["stress"]["name"]]
+    of_labels = dict(list(scores.groupby(result.programs.obs["label"], observed=True)))
+    of_controls = of_labels.pop("non-targeting")
+    p_values = [stats.mannwhitneyu(of_cells, of_controls).pvalue for of_cells in of_labels.values()]
+    by_scipy = {name for name, q in zip(of_labels, stats.false_discovery_control(p_values), strict=True) if q <= 0.05}
+    assert [mover["perturbation"] in stressing for mover in followed["stress"]["moved_by"]][: len(stressing)] == [
+        True
+    ] * len(stressing)
+    assert {mover["perturbation"] for mover in followed["stress"]["moved_by"]} == by_scipy
     assert list(result.programs.obs_names) == list(adata.obs_names)
     np.testing.assert_allclose(result.programs.X[result.programs.obs["is_control"]].std(axis=0), 1, rtol=1e-3)
 

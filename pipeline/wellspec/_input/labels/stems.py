@@ -37,6 +37,8 @@ def _shape(number: str) -> str:
 
 
 def _counts_from_one(numbers: set[str]) -> bool:
+    if "" in numbers:
+        return False
     places = []
     for number in numbers:
         digits = re.sub(r"\D", "", number)
@@ -52,20 +54,28 @@ def numbered_targets(guides: Iterable[Stems], is_gene: Callable[[str], bool], *,
     """
     of_measured: dict[str, set[str]] = defaultdict(set)
     of_others: dict[str, set[str]] = defaultdict(set)
+    all_have_endings, only_bare = are_guides, set()
     for stems in guides:
+        has_ending = stems.certain != stems.shortened[0]
         if is_gene(stems.certain):
+            all_have_endings &= has_ending
             of_measured[stems.certain].add("")
         elif is_gene(stems.unnumbered):
             of_measured[stems.unnumbered].add(stems.number)
         else:
             of_others[stems.unnumbered].add(stems.number)
+            if stems.number and not has_ending:
+                only_bare.add(stems.unnumbered)
 
     if not of_measured:
-        all_count = all("" not in numbers and _counts_from_one(numbers) for numbers in of_others.values())
+        all_count = all(map(_counts_from_one, of_others.values()))
         several = sum(len(numbers) > 1 for numbers in of_others.values()) > 1
         return set(of_others) if are_guides and all_count and several else set()
 
     known = set().union(*of_measured.values())
+    if known == {""} and all_have_endings:
+        # Every guide has some ending here, so one that has no other must be numbered by its bare one.
+        return {target for target, numbers in of_others.items() if target in only_bare and _counts_from_one(numbers)}
     if "" in known:
         return set()
     shapes = set(map(_shape, known))
