@@ -17,7 +17,7 @@ REVISIONS = {
     "calibrated select": 6,
     "validate": 1,
     "effects": 4,
-    "responses": 0,
+    "responses": 1,
     "regulators": 0,
     "predict": 1,
     "score cells": 0,
