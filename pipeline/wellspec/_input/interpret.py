@@ -15,8 +15,8 @@ from wellspec._input.design import choose_batch, choose_covariates, choose_desig
 from wellspec._input.formats.detect import open_input, reading
 from wellspec._input.gene_names import GeneLookup, unique_gene_names
 from wellspec._input.gene_sets import GeneSets, read_gene_sets
+from wellspec._input.guide_targets import read_guide_targets
 from wellspec._input.labels import DROPPED
-from wellspec._input.labels.guide_targets import read_guide_targets
 from wellspec._input.labels.readings import ColumnReader, Reading
 from wellspec._input.labels.roles import read_roles
 from wellspec._input.layer_and_scale import choose_layer, choose_scale

@@ -10,9 +10,9 @@ from scipy import stats
 import wellspec
 from helpers import DATA, needs_data, tables
 from wellspec._cli import main
-from wellspec._results.perturbations import _q_values
 from wellspec._results.report.embedded import page_data
 from wellspec._storage.contents import estimates
+from wellspec_core.unstable import q_values_of
 
 pytestmark = pytest.mark.slow
 
@@ -73,7 +73,7 @@ def test_nothing_depends_on_how_many_perturbations_are_held_at_once(realistic, s
 def test_q_values_count_only_the_genes_tested_in_their_own_perturbation(genes):
     generator = np.random.default_rng(0)
     z = np.where(generator.random((60, genes)) < 0.4, np.nan, generator.normal(0, 2, (60, genes)))
-    p_values, q_values = 2 * stats.norm.sf(np.abs(z)), _q_values(z)
+    p_values, q_values = 2 * stats.norm.sf(np.abs(z)), q_values_of(z)
     np.testing.assert_array_equal(np.isnan(q_values), np.isnan(z))
     for p, q, is_tested in zip(p_values, q_values, ~np.isnan(z), strict=True):
         np.testing.assert_allclose(q[is_tested], stats.false_discovery_control(p[is_tested]))

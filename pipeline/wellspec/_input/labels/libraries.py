@@ -161,3 +161,16 @@ def library_prefixes(guides: list[str], stems: list[str], genes: GeneLookup) -> 
         if embedded is not None and not embedded.prefix[:1].isdigit():
             prefixes.add(embedded.prefix)
     return sorted(prefixes - {""}, key=len, reverse=True)
+
+
+def listed_guides(label: str, known: dict[str, str]) -> list[str]:
+    """The known guides that the label joins by underscores, which their own names may hold too; else none."""
+    words = label.split("_")
+    guides = []
+    while words:
+        length = next((length for length in range(len(words), 0, -1) if "_".join(words[:length]) in known), 0)
+        if not length:
+            return []
+        guides.append("_".join(words[:length]))
+        words = words[length:]
+    return guides

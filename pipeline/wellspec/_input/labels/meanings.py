@@ -10,8 +10,7 @@ from wellspec._input.column_names import column_key
 from wellspec._input.gene_names import GeneLookup
 from wellspec._input.labels import patterns
 from wellspec._input.labels.dates import gene_of_date, symbols_of_date
-from wellspec._input.labels.guide_targets import listed_guides
-from wellspec._input.labels.libraries import embedded_gene, find_gene, library_prefixes, without_words
+from wellspec._input.labels.libraries import embedded_gene, find_gene, library_prefixes, listed_guides, without_words
 from wellspec._input.labels.stems import numbered_targets, stems_of
 
 # A cell's role is the index of the measured gene knocked down in it, or one of these.

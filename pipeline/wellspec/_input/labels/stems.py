@@ -18,6 +18,10 @@ class Stems(NamedTuple):
     number: str  # a bare ending of that, as in _2 or -A; it may also belong to the target, as in NKX2-1
     unnumbered: str
 
+    @property
+    def has_ending(self) -> bool:
+        return self.certain != self.shortened[0]
+
 
 def stems_of(name: str) -> Stems:
     """Take the endings off a guide's name, one by one."""
@@ -31,9 +35,9 @@ def stems_of(name: str) -> Stems:
     return Stems([*forms, bare, unnumbered], certain, certain.removeprefix(bare), unnumbered)
 
 
-def _shape(number: str) -> str:
-    """The same for _1 and _12, and for -A and -B."""
-    return re.sub(r"[A-Za-z]$", "a", re.sub(r"\d+", "0", number))
+def _shape(stems: Stems) -> tuple[bool, str]:
+    """The same for _1 and _12, and for -A and -B, but not for -1 and -1_g2."""
+    return stems.has_ending, re.sub(r"[A-Za-z]$", "a", re.sub(r"\d+", "0", stems.number))
 
 
 def _counts_from_one(numbers: set[str]) -> bool:
@@ -52,37 +56,31 @@ def numbered_targets(guides: Iterable[Stems], is_gene: Callable[[str], bool], *,
     TP53_1 and TP53_2 are one target if the measured genes' guides are numbered in just that way. With no measured gene,
     the column must be named for guides, and have several targets whose guides all count from one.
     """
-    of_measured: dict[str, set[str]] = defaultdict(set)
-    of_others: dict[str, set[str]] = defaultdict(set)
-    all_have_endings, only_bare = are_guides, set()
+    of_measured: dict[str, list[Stems]] = defaultdict(list)
+    of_others: dict[str, list[Stems]] = defaultdict(list)
     for stems in guides:
-        has_ending = stems.certain != stems.shortened[0]
         if is_gene(stems.certain):
-            all_have_endings &= has_ending
-            of_measured[stems.certain].add("")
+            of_measured[stems.certain].append(stems._replace(number=""))
         elif is_gene(stems.unnumbered):
-            of_measured[stems.unnumbered].add(stems.number)
+            of_measured[stems.unnumbered].append(stems)
         else:
-            of_others[stems.unnumbered].add(stems.number)
-            if stems.number and not has_ending:
-                only_bare.add(stems.unnumbered)
+            of_others[stems.unnumbered].append(stems)
 
     if not of_measured:
-        all_count = all(map(_counts_from_one, of_others.values()))
-        several = sum(len(numbers) > 1 for numbers in of_others.values()) > 1
-        return set(of_others) if are_guides and all_count and several else set()
+        all_count = all(_counts_from_one({stems.number for stems in own}) for own in of_others.values())
+        several = sum(len(own) > 1 for own in of_others.values()) > 1
+        # With an ending such as _g1 as well, the bare number is the target's.
+        all_bare = not any(stems.has_ending for own in of_others.values() for stems in own)
+        return set(of_others) if are_guides and all_count and several and all_bare else set()
 
-    known = set().union(*of_measured.values())
-    if known == {""} and all_have_endings:
-        # Every guide has some ending here, so one that has no other must be numbered by its bare one.
-        return {target for target, numbers in of_others.items() if target in only_bare and _counts_from_one(numbers)}
-    if "" in known:
+    known = [stems for own in of_measured.values() for stems in own]
+    if any(not stems.has_ending and not stems.number for stems in known):
         return set()
     shapes = set(map(_shape, known))
-    longest = max(map(len, known))
+    longest = max(len(stems.number) for stems in known)
     most_guides = max(map(len, of_measured.values())) + _MISSING_GUIDES
     numbered = set()
-    for target, numbers in of_others.items():
-        if len(numbers) <= most_guides and all(_shape(each) in shapes and len(each) <= longest for each in numbers):
+    for target, own in of_others.items():
+        if len(own) <= most_guides and all(_shape(stems) in shapes and len(stems.number) <= longest for stems in own):
             numbered.add(target)
     return numbered

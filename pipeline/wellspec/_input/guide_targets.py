@@ -41,16 +41,3 @@ def read_guide_targets(path: Path, encoding: str | None) -> dict[str, str]:
                 f"{path.name} gives the guide {guide!r} both {target_of[guide]!r} and {target!r}; keep one of them."
             )
     return target_of
-
-
-def listed_guides(label: str, known: dict[str, str]) -> list[str]:
-    """The known guides that the label joins by underscores, which their own names may hold too; else none."""
-    words = label.split("_")
-    guides = []
-    while words:
-        length = next((length for length in range(len(words), 0, -1) if "_".join(words[:length]) in known), 0)
-        if not length:
-            return []
-        guides.append("_".join(words[:length]))
-        words = words[length:]
-    return guides
