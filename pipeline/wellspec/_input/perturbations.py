@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import sparse
 
 from wellspec._input.interpret import Experiment
-from wellspec._input.labels import CONTROL, MULTIPLE
+from wellspec._input.labels import CONTROL, MULTIPLE, patterns
 from wellspec._input.labels.meanings import Meaning
 from wellspec_core.unstable import LEAST_PERTURBED_CELLS, OF_CONTROLS, Array, memberships, random_stream
 
@@ -139,9 +139,9 @@ def units_within(values: Array, perturbations: Perturbations, controls: int) -> 
 
 
 def guides_among_many(lists: Array, perturbations: Perturbations, has_control_guide: Array) -> Units:
-    """From each cell's guides, joined by bars. Their names need not say what they target, since their cells do."""
+    """From each cell's guides, joined by bars or commas. Their names need not say what they target, since their cells do."""
     codes, distinct = pd.factorize(lists)
-    of_lists = [{name.strip() for name in text.replace(";", "|").split("|")} - {""} for text in distinct]
+    of_lists = [set(patterns.GUIDE_SEPARATOR.split(patterns.COMMA.sub("|", text.strip()))) - {""} for text in distinct]
     names = sorted(set().union(*of_lists))
     number = {name: place for place, name in enumerate(names)}
     members = _members(codes, [[number[name] for name in sorted(each)] for each in of_lists], len(names))

@@ -14,6 +14,7 @@ from wellspec._input.column_names import (
     is_named_for_guides,
 )
 from wellspec._input.design import covered_share, groups_controls, is_crossed_with_perturbations
+from wellspec._input.labels import CONTROL
 from wellspec._input.labels.readings import Reading, as_text
 from wellspec._input.positions import Positions
 from wellspec._input.source import Decision
@@ -55,7 +56,7 @@ def _as_texts(column: pd.Series) -> pd.Series:
 
 
 def choose_guides(obs: pd.DataFrame, labels: Reading, settings: Settings) -> pd.Series | None:
-    """The column given; else one with a known name; else the labels, if they tell a target's guides apart."""
+    """The column given; else one with a known name; else the labels, if they tell any guides apart."""
     if settings.observational or (settings.guide_key == _NONE and _NONE not in obs):
         return None
     if settings.guide_key is not None:
@@ -66,7 +67,7 @@ def choose_guides(obs: pd.DataFrame, labels: Reading, settings: Settings) -> pd.
                 return _as_texts(obs[column])
 
     # Mixscape's classes, and the order of two columns of targets, tell no guides apart.
-    singles = [meaning for meaning in labels.meanings.values() if meaning.is_target]
+    singles = [meaning for meaning in labels.meanings.values() if meaning.is_target or meaning.role == CONTROL]
     first_column = labels.column.split(",")[0]
     has_several = len(set(singles)) < len(singles) and "," not in labels.column and not is_mixscape(labels.column)
     if has_several or is_named_for_guides(first_column):
@@ -118,7 +119,9 @@ def replicate_decisions(
     """What a gene's effect can be told from."""
     of_guides = Decision("guide names", "none", "so one guide's own effects cannot be told", "--guide-key")
     if guides is not None:
-        of_guides = Decision("guide names", f"column {guides.name!r}", "a target's guides are compared", "--guide-key")
+        of_guides = Decision(
+            "guide names", f"column {guides.name!r}", "the guides that it names are compared", "--guide-key"
+        )
     of_samples = Decision("samples", "none", flag="--sample-key")
     if samples is not None:
         evidence = f"{samples.column.nunique():,}; the variation between them is allowed for"

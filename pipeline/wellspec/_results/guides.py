@@ -18,6 +18,7 @@ class Specificity(TypedDict):
     """Counts are of perturbations, unless their names say otherwise."""
 
     guide_column: str | None
+    with_guides: int
     one_guide: int
     weak_guides: int
     discordant_guides: list[str]
@@ -65,6 +66,7 @@ def specificity(
         return None
     return Specificity(
         guide_column=None if experiment.guides is None else str(experiment.guides.name),
+        with_guides=int(perturbations["n_guides"].count()),
         one_guide=int((perturbations["n_guides"] == 1).sum()),
         weak_guides=int((guides["status"] == WEAK).sum()),
         discordant_guides=guides.loc[guides["status"] == DISCORDANT, "guide"].tolist(),

@@ -80,6 +80,16 @@ def _log_guides(experiment: Experiment, rows: Array, perturbations: Perturbation
     return np.log1p(np.max([in_labels, *counted], axis=0))
 
 
+def _are_guides(experiment: Experiment, guides: Units, perturbations: Perturbations) -> Array:
+    """A column of labels may name only the control guides. A target's own name is no guide, nor a list of targets."""
+    meanings = experiment.readings[0].meanings
+    are_guides = []
+    for name, parent in zip(guides.names, guides.parents, strict=True):
+        is_list = experiment.against_rest and name in meanings and bool(meanings[name].parts)
+        are_guides.append(not is_list and (parent == OF_CONTROLS or name != perturbations.names[parent]))
+    return np.array(are_guides, bool)
+
+
 def compared_cells(experiment: Experiment, roles: Array, totals: Array) -> ComparedCells:
     """Nothing is stored, since this needs no values."""
     control_rows = np.flatnonzero(roles == CONTROL)
@@ -104,6 +114,7 @@ def compared_cells(experiment: Experiment, roles: Array, totals: Array) -> Compa
             guides = guides_among_many(names, perturbations, labelled.with_control_guides())
         else:
             guides = units_within(names, perturbations, controls)
+        guides = guides.only(_are_guides(experiment, guides, perturbations))
     not_a_factor = None
     if experiment.samples is not None:
         column = experiment.samples.column

@@ -189,6 +189,15 @@ def test_variation_between_units_makes_no_effects(unit, screen):
     assert result.summary["sham_check"]["passed"]
 
 
+def test_a_column_of_targets_that_numbers_its_controls_gives_shams_and_no_other_guides(screen):
+    made = guided(2)
+    made.obs["gene"] = made.obs["gene"].where(made.obs["gene"] != "NT", made.obs.pop("guide"))
+    result = screen(made.counted(), **QUICK)
+    assert (result.summary["sham_check"]["column"], result.summary["sham_check"]["shams"]) == ("gene", 10)
+    assert set(result.guides["perturbation"]) == {"non-targeting"}
+    assert result.perturbations["n_guides"].isna().all()
+
+
 def test_perturbations_that_are_each_a_lane_are_tested_and_that_is_said_first(screen):
     made = guided(3)
     made.obs["lane"] = made.obs["gene"]

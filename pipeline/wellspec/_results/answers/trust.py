@@ -49,7 +49,7 @@ def _specificity_points(summary: Summary) -> list[Point]:
     if checks is None:
         return []
     parts = []
-    if checks["guide_column"] is None:
+    if not checks["with_guides"]:
         parts.append("guides not compared, as no column names them")
     else:
         parts.append(
