@@ -139,7 +139,7 @@ def units_within(values: Array, perturbations: Perturbations, controls: int) -> 
 
 
 def guides_among_many(lists: Array, perturbations: Perturbations, has_control_guide: Array) -> Units:
-    """From each cell's guides, joined by bars or commas. Their names need not say what they target, since their cells do."""
+    """From each cell's guides, joined by bars or commas. Their cells show what they target."""
     codes, distinct = pd.factorize(lists)
     of_lists = [set(patterns.GUIDE_SEPARATOR.split(patterns.COMMA.sub("|", text.strip()))) - {""} for text in distinct]
     names = sorted(set().union(*of_lists))
