@@ -57,7 +57,7 @@ BLAME_SHARE = 0.15
 # --- Which way does it point? ---
 
 #: Noise may add to the log of a gene's rate, or to these powers of it. Molecules that are made and lost one by one give
-#: about 1/2, and nine in ten true edges of the outside simulators fit best from 1/4 to 3/4.
+#: about 1/2, and on Aguirre's simulator ten times as many true edges pass on their best power as on the log.
 OTHER_POWERS = 0.25, 0.5, 0.75, 1.0
 #: The level at which a direction counts as known, in the choice of models and in the ranking. Weaker evidence is not
 #: used: on Aguirre's simulator it pointed the wrong way twenty times as often as the right way.
