@@ -16,7 +16,7 @@ from wellspec_core._checks import Array
 from wellspec_core._dependence.foci import Candidates
 from wellspec_core._dependence.shortlist import Shortlister
 from wellspec_core._interventions.common_shift import LEAST_BULK_GENES, LEAST_SHIFT, Bulk, chance_spread
-from wellspec_core._interventions.companions import INSEPARABLE, Companions
+from wellspec_core._interventions.companions import Companions
 from wellspec_core._interventions.discoveries import (
     MOVED_LEVEL,
     SMALLEST_P,
@@ -94,7 +94,6 @@ __all__ = [
     "GENES_FOR_PROGRAMS",
     "INCONCLUSIVE",
     "INDIRECT",
-    "INSEPARABLE",
     "KNOCKDOWN_LEVEL",
     "KNOCKDOWN_VERDICTS",
     "LEAST_BULK_GENES",

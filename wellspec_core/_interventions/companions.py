@@ -17,7 +17,7 @@ _LEAST_SOURCE_Z = 3
 _LEAST_LEAK = 0.3  # in another group's normal score; less hardly changes its p-value
 _MOST_SOURCES = 8  # for one gene
 #: Groups that correlate more than this are the same cells, and nothing can tell their effects apart.
-INSEPARABLE = 0.98
+_INSEPARABLE = 0.98
 _CORRELATIONS_KEPT = 512
 
 
@@ -58,7 +58,7 @@ class Companions:
     def _leaks(self, group: int) -> Array:
         """The share of the group's normal score that shows in each unrelated group."""
         leaks = np.abs(self.correlations(group))
-        same_cells = np.flatnonzero(self._is_head & (leaks > INSEPARABLE))
+        same_cells = np.flatnonzero(self._is_head & (leaks > _INSEPARABLE))
         return np.where(np.isin(self._families, [group, *same_cells]), 0, leaks)
 
     def _next_source(self, z: Array, sources: list[int]) -> int | None:

@@ -107,9 +107,9 @@ class LabelledCells:
         cells_of_label = np.bincount(self._codes[self._codes >= 0], minlength=len(self._meanings))
         cells: dict[Meaning, int] = {}
         for meaning, count in zip(self._meanings, cells_of_label, strict=True):
-            if len(meaning.parts) == 2 and all(part.is_target for part in meaning.parts) and not self._against_rest:
+            if meaning.is_pair and not self._against_rest:
                 cells[meaning] = cells.get(meaning, 0) + count
-        name_of = {pair: "+".join(sorted(part.target for part in pair.parts)) for pair in cells}
+        name_of = {pair: pair.pair_name for pair in cells}
         tested = sorted((pair for pair in cells if cells[pair] >= LEAST_PERTURBED_CELLS), key=name_of.__getitem__)
         number = {pair: place for place, pair in enumerate(tested)}
         of_labels = [[number[meaning]] if meaning in number else [] for meaning in self._meanings]

@@ -35,7 +35,7 @@ class CombinationSummary(TypedDict):
 def _own_genes(findings: Findings, names: pd.Index) -> tuple[Array, Array]:
     """The rows and columns in which a pair meets one of its own genes."""
     meanings = findings.experiment.readings[0].meanings.values()
-    parts = {"+".join(sorted(part.target for part in meaning.parts)): meaning.parts for meaning in meanings}
+    parts = {meaning.pair_name: meaning.parts for meaning in meanings}
     columns = np.array(
         [names.get_indexer([part.target for part in parts[pair]]) for pair in findings.compared.pairs.names]
     )

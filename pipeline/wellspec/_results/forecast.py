@@ -66,11 +66,6 @@ def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
     return _Sizes(cells, genes, controls, detected, screened)
 
 
-def _count_perturbations(experiment: Experiment) -> int:
-    meanings = experiment.readings[0].meanings.values()
-    return len({part for meaning in meanings for part in meaning.parts or [meaning] if part.is_target})
-
-
 def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:
     tile = min(tile_width(sizes.cells), sizes.genes) * sizes.cells * np.dtype(np.float32).itemsize
     for_cells = sizes.cells * _BYTES_PER_CELL + sizes.controls * _BYTES_PER_CONTROL
@@ -141,7 +136,7 @@ def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
     sample, rows = _sampled_controls(experiment)
     sizes = _sizes(experiment, settings, sample)
     share_in_reach = method.share_in_reach(experiment, sample, rows)
-    effects = _count_perturbations(experiment) * sizes.screened
+    effects = len(experiment.readings[0].named_targets) * sizes.screened
     seconds = _processor_seconds(sizes, effects, settings, 1 if share_in_reach is None else share_in_reach)
     memory = f"about {_worker_bytes(sizes, settings) / 1e9:.1f} GB a worker"
     driver = f"and {_driver_bytes(sizes, effects) / 1e9:.1f} GB for the command itself"

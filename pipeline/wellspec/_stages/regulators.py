@@ -13,6 +13,7 @@ from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
 from wellspec._storage.contents.estimates import Estimates, StoredEstimates
 from wellspec._storage.nodes import Records, Shared
 from wellspec._storage.revisions import revision_of
+from wellspec._storage.shards import count_parts
 from wellspec._storage.store import content_key
 from wellspec_core.unstable import Array, RegulatorCandidates, find_regulators
 
@@ -149,7 +150,7 @@ def _explain(
     shared = Shared(context.store.node(f"{kind}task", key), _Task)
     shared.write(task)
     node = context.store.node(kind, key, *revision_of("regulators"))
-    records: Records[list[_OfGene]] = Records(node, -(-len(effects.genes) // _GENES_PER_TASK), list[_OfGene])
+    records: Records[list[_OfGene]] = Records(node, count_parts(len(effects.genes), _GENES_PER_TASK), list[_OfGene])
     blocks = context.runner.all_records(stage, records, partial(_explain_block, stored, shared))
     context.store.keep_only(shared.path, node)
 

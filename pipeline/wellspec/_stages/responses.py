@@ -17,6 +17,7 @@ from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
 from wellspec._storage.contents.estimates import StoredEstimates, row_blocks
 from wellspec._storage.nodes import Matrix, Records, Shared
 from wellspec._storage.revisions import revision_of
+from wellspec._storage.shards import count_parts
 from wellspec._storage.store import content_key
 from wellspec_core import Covariates
 from wellspec_core.unstable import (
@@ -121,7 +122,7 @@ def _profiles(context: Context, raw: Matrix, prepared: Prepared, wanted: _Wanted
     key = content_key(prepared.cell_scan.values_key, raw.chunks, *vars(wanted).values())
     shared = Shared(context.store.node("signatures", key), _Wanted)
     shared.write(wanted)
-    tiles = -(-raw.shape[1] // raw.chunks[1])
+    tiles = count_parts(raw.shape[1], raw.chunks[1])
     node = context.store.node(_PROFILES, key, *revision_of(_PROFILES))
     records: Records[list[list[float]]] = Records(node, tiles, list[list[float]])
     of_tiles = context.runner.all_records(_PROFILES, records, partial(_profile_tile, raw, shared))

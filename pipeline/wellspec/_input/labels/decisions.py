@@ -72,7 +72,7 @@ def label_decisions(reading: Reading, *, against_rest: bool) -> list[Decision]:
             *_groupings(reading),
             _several_or_none(reading),
         ]
-    targets = {part for meaning in reading.meanings.values() for part in meaning.parts or [meaning] if part.is_target}
+    targets = reading.named_targets
     choice = f"{len(targets):,} targets, of which {sum(target.role >= 0 for target in targets):,} are measured"
     return [Decision("knockdowns", choice, "", "--guide-targets"), *_groupings(reading)]
 
@@ -93,7 +93,7 @@ def date_warnings(reading: Reading) -> list[str]:
 
 def unlisted_guide_warnings(reading: Reading, guide_targets: dict[str, str]) -> list[str]:
     """Of the guides that `--guide-targets` lacks."""
-    targets = {part for meaning in reading.meanings.values() for part in meaning.parts or [meaning] if part.is_target}
+    targets = reading.named_targets
     unlisted = sorted({target.target for target in targets if target.role < 0} - set(guide_targets.values()))
     if not guide_targets or not unlisted:
         return []

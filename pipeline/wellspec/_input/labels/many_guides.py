@@ -50,7 +50,7 @@ def many_guides_evidence(reading: Reading, obs: pd.DataFrame) -> str | None:
     # A screen of pairs has chosen them, so each has many cells. It has controls, too.
     if reading.is_control.sum() >= LEAST_ROWS:
         for meaning, cells in cells_of.items():
-            if len(meaning.parts) == 2 and all(part.is_target for part in meaning.parts):
+            if meaning.is_pair:
                 several -= cells if cells >= LEAST_PERTURBED_CELLS else 0
     if 2 * several > called:
         return f"{sum(cells_of.values()):,} of the {called:,} cells with a call have several targets"

@@ -33,6 +33,14 @@ class Meaning(NamedTuple):
     def is_target(self) -> bool:
         return self.role >= 0 or (self.role == UNMEASURED and self != UNNAMED_CONTROL)
 
+    @property
+    def is_pair(self) -> bool:
+        return len(self.parts) == 2 and all(part.is_target for part in self.parts)
+
+    @property
+    def pair_name(self) -> str:
+        return "+".join(sorted(part.target for part in self.parts))
+
 
 #: A guide that looks like a control, where the user named other controls.
 UNNAMED_CONTROL = Meaning(UNMEASURED, "control guide")

@@ -38,6 +38,11 @@ class Reading:
         return self.is_knockdown | (self.roles == UNMEASURED)
 
     @property
+    def named_targets(self) -> set[Meaning]:
+        """Every target that some label names, alone or with others."""
+        return {part for meaning in self.meanings.values() for part in meaning.parts or [meaning] if part.is_target}
+
+    @property
     def knockdown_cells(self) -> int:
         return int(self.is_knockdown.sum())
 
