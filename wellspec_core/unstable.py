@@ -24,6 +24,7 @@ from wellspec_core._interventions.discoveries import (
     q_values_apart_from_own_genes,
     q_values_of,
 )
+from wellspec_core._interventions.effect_kernels import controls_first
 from wellspec_core._interventions.effects import (
     KNOCKDOWN_LEVEL,
     LEAST_PERTURBED_CELLS,
@@ -170,6 +171,7 @@ __all__ = [
     "chance_spread",
     "choose_responders",
     "compare_guides",
+    "controls_first",
     "derive_seed",
     "edge_score",
     "false_omission_rate",

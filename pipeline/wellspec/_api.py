@@ -130,4 +130,6 @@ def screen(
     if out is not None:
         return run_request(request, Path(out), client)
     with tempfile.TemporaryDirectory(prefix="wellspec-") as folder:
-        return run_request(request, Path(folder), client)
+        result = run_request(request, Path(folder), client)
+        result.effects = result.effects  # It is read now, since its file is about to go.
+        return result

@@ -90,7 +90,7 @@ def _run(arguments: argparse.Namespace) -> int:
         return 0
     from wellspec._screen import run_request
 
-    return _finish(run_request(request, arguments.out, load_effects=False), arguments.out)
+    return _finish(run_request(request, arguments.out), arguments.out)
 
 
 def _status(arguments: argparse.Namespace) -> int:

@@ -19,23 +19,25 @@ from wellspec._results.findings import Findings
 from wellspec._results.forecast import forecast, worker_memory
 from wellspec._results.publish import output_names, publish
 from wellspec._results.result import Result, assemble
+from wellspec._results.stored_anndata import opened
 from wellspec._results.summary import RunFacts
+from wellspec._stages.activities import ACTIVITY_STAGES, score_cells
 from wellspec._stages.blankets import find_blankets
+from wellspec._stages.cell_scan import scan_sampled_cells
 from wellspec._stages.compared import compared_cells
 from wellspec._stages.context import Context, check_regressor
 from wellspec._stages.correlations import correlate
-from wellspec._stages.effects import measure_effects
+from wellspec._stages.effects import EFFECT_STAGES, measure_effects
+from wellspec._stages.gene_scan import is_fully_sampled, scan_sampled_genes
 from wellspec._stages.null_check import check_null
 from wellspec._stages.participants import choose_participants, strong_perturbations, usable_cells
 from wellspec._stages.predict import predict
 from wellspec._stages.preprocess import make_plan, preprocess
-from wellspec._stages.programs import find_programs, score_cells
+from wellspec._stages.programs import find_programs
 from wellspec._stages.read import read
-from wellspec._stages.regulators import REGULATOR_STAGES, find_network
-from wellspec._stages.scans import is_fully_sampled, scan_sampled_cells, scan_sampled_genes
+from wellspec._stages.regulators import NETWORK_STAGES, find_network
 from wellspec._stages.select import select
 from wellspec._stages.validate import validate
-from wellspec._storage.hdf5 import read_h5ad
 
 #: The steps that `wellspec status` lists.
 _STEPS = [
@@ -49,13 +51,10 @@ _STEPS = [
     "blankets",
     "select",
     "validate",
-    "shifts",
-    "effects",
-    "responses",
-    "responders",
-    *REGULATOR_STAGES,
+    *EFFECT_STAGES,
+    *NETWORK_STAGES,
     "predict",
-    "score cells",
+    *ACTIVITY_STAGES,
 ]
 
 
@@ -71,7 +70,7 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     checks = validate(context, prepared, controls, network, verdicts)
     compared = compared_cells(experiment, prepared.participants.roles, prepared.cell_scan.totals)
     effects = measure_effects(context, experiment, raw, prepared, compared, correlations, network)
-    knockdown_network = find_network(context, compared, effects)
+    knockdown_network = find_network(context, effects)
     predictions = predict(context, prepared, network, verdicts, effects)
     activities = score_cells(context, raw, prepared, compared, correlations, programs)
     null_check = check_null(context, controls, verdicts)
@@ -95,8 +94,8 @@ def run_stages(context: Context, experiment: Experiment, strong: set[str] | None
     )
 
 
-def run_request(request: Request, out: Path, client: Any = None, *, load_effects: bool = True) -> Result:
-    """Screen into `out`, resuming whatever it holds. The effects, which can take gigabytes, need not be loaded."""
+def run_request(request: Request, out: Path, client: Any = None) -> Result:
+    """Screen into `out`, resuming whatever it holds."""
     began = time.monotonic()
     settings = request.settings
     check_regressor(settings)
@@ -128,7 +127,7 @@ def run_request(request: Request, out: Path, client: Any = None, *, load_effects
 
         result = runner.repairing(screen_and_publish)
         if result.effects is not None:
-            result.effects = read_h5ad(folder.path / "effects.h5ad") if load_effects else None
+            result.effects = opened(folder.path / "effects.h5ad")
     return result
 
 

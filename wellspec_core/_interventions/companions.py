@@ -69,8 +69,8 @@ class Companions:
                 return group
         return None
 
-    def separate(self, values: Array, changes: GroupChanges) -> None:
-        """Correct one gene's changes, in place."""
+    def separate(self, cells: Array, values: Array, changes: GroupChanges) -> None:
+        """Correct one gene's changes, in place. Its values are given as to `GroupTests.changes`."""
         sources: list[int] = []
         is_reached = np.zeros(len(self._families), bool)
         while len(sources) < _MOST_SOURCES and (source := self._next_source(changes.z, sources)) is not None:
@@ -83,7 +83,7 @@ class Companions:
             for usable in np.unique(is_usable, axis=0):
                 groups = reached[(is_usable == usable).all(axis=1)]
                 given = np.array(sources)[usable].tolist()
-                again = self._tests_given(groups, given).changes(values, with_distances=False)
+                again = self._tests_given(groups, given).changes(cells, values, with_distances=False)
                 for name, estimates in vars(again).items():
                     if name != "wasserstein":
                         getattr(changes, name)[groups] = estimates

@@ -96,3 +96,17 @@ def wasserstein_distances(
             areas[group] = at_right
             distances[group] += distance
     return distances / controls
+
+
+@exact_kernel
+def controls_first(cells: Array, values: Array, place_of_cell: Array, controls: int) -> tuple[Array, Array]:
+    """Those cells' places and values, less any whose place is -1, with the places below `controls` first."""
+    places, kept = np.empty(len(cells), np.int64), np.empty(len(cells), values.dtype)
+    count = 0
+    for least, stop in (0, controls), (controls, len(place_of_cell)):
+        for entry in range(len(cells)):
+            place = place_of_cell[np.uint32(cells[entry])]
+            if least <= place < stop:
+                places[count], kept[count] = place, values[entry]
+                count += 1
+    return places[:count], kept[:count]

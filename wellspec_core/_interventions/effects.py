@@ -126,17 +126,20 @@ class GroupTests:
         self._shallowness = of_groups / counting_noise[:controls].mean()
 
     def of_values(self, values: Array, *, with_distances: bool = True) -> GeneEffects:
-        """The members' changes, and the others' scores."""
-        changes = self.changes(values, with_distances=with_distances)
+        """The members' changes and the others' scores, from one gene's value in every cell."""
+        cells = np.flatnonzero(values)
+        changes = self.changes(cells, values[cells], with_distances=with_distances)
         own = slice(len(self.cells))
         return GeneEffects(
             changes.log2fc[own], changes.se[own], changes.z[own], changes.wasserstein[own], changes.z[own.stop :]
         )
 
-    def changes(self, values: Array, *, with_distances: bool = True) -> GroupChanges:
-        """From one gene's value in every cell. The controls' must be finite. A gap empties its own groups."""
-        cells = np.flatnonzero(values)
-        present = values[cells].astype(np.float64)
+    def changes(self, cells: Array, values: Array, *, with_distances: bool = True) -> GroupChanges:
+        """From one gene's values that are not 0, the controls' first, which must be finite.
+
+        A gap empties its own groups.
+        """
+        present = values.astype(np.float64)
         is_finite = np.isfinite(present)
         is_untested = self._sizes == 0
         if not is_finite.all():
@@ -145,7 +148,7 @@ class GroupTests:
 
         # Readings have no zero of their own, so they are measured from the lowest.
         if self._scale.difference_unit or present.min(initial=0) < 0:
-            readings = np.zeros(len(values))
+            readings = np.zeros(len(self.is_covered))
             readings[cells] = present
             readings -= readings.min()
             cells = np.flatnonzero(readings)

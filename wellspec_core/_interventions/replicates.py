@@ -7,7 +7,9 @@ Two sets of units show t: those of the controls, and those of one perturbation a
 of either, so its estimate is pulled towards that of the other genes. A sham's own units never count towards its t.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -116,31 +118,37 @@ class Replicates:
 
     def taken(self, groups: Array) -> "Replicates":
         """For these groups alone, which may repeat. None of them is then a sham or a perturbation's unit."""
-        part = Replicates(*(values[..., groups] for values in vars(self).values()))
+        part = Replicates(*(getattr(self, field.name)[..., groups] for field in fields(self)))
         parents = np.where(part.parents == OF_CONTROLS, OF_CONTROLS, NO_UNIT)
         return replace(part, parents=parents, shams=np.full(len(groups), -1))
 
-    def _of_controls(self, changes: GroupChanges) -> tuple[_Scatter, Array]:
-        """The scatter without each sham in turn and then of all, and which of those applies to each group."""
-        is_unit = self.parents == OF_CONTROLS
-        shams = np.unique(self.shams[is_unit & (self.shams >= 0)])
-        place = np.full(len(self.parents) + 1, len(shams))  # The last stands for -1.
+    @cached_property
+    def _shams_and_places(self) -> tuple[int, Array]:
+        """How many shams have units, and each group's place among those; for any other group, the next place."""
+        shams = np.unique(self.shams[(self.parents == OF_CONTROLS) & (self.shams >= 0)])
+        place = np.full(len(self.parents), len(shams))
         place[shams] = np.arange(len(shams))
-        sums = _unit_sums(changes, np.where(is_unit, place[self.shams], -1), len(shams) + 1)
-        left_out = sums * (np.arange(len(shams) + 1) < len(shams))
-        return _Scatter.of(sums.sum(axis=1, keepdims=True) - left_out), place[:-1]
+        return len(shams), place
+
+    def _of_controls(self, changes: GroupChanges) -> _Scatter:
+        """The scatter without each sham in turn, and then of all."""
+        shams, place = self._shams_and_places
+        sets = np.where(self.shams >= 0, place[self.shams], shams)
+        sums = _unit_sums(changes, np.where(self.parents == OF_CONTROLS, sets, -1), shams + 1)
+        left_out = sums * (np.arange(shams + 1) < shams)
+        return _Scatter.of(sums.sum(axis=1, keepdims=True) - left_out)
 
     def _of_perturbations(self, changes: GroupChanges) -> _Scatter:
         is_quiet = np.abs(changes.z[np.maximum(self.parents, 0)]) < _QUIET_Z
         return _Scatter.of(_unit_sums(changes, np.where(is_quiet, self.parents, -1), max(self.parents.max() + 1, 1)))
 
-    def learnt(self, of_genes: list[GroupChanges]) -> "Replicates":
+    def learnt(self, of_genes: Iterable[GroupChanges]) -> "Replicates":
         """With what a sample of genes says of t."""
-        if not of_genes:
+        scatters = [(self._of_controls(changes), self._of_perturbations(changes)) for changes in of_genes]
+        if not scatters:
             return self
-        _, place = self._of_controls(of_genes[0])
-        of_controls = _Scatter.stacked([self._of_controls(changes)[0] for changes in of_genes])
-        own = _Scatter.stacked([self._of_perturbations(changes) for changes in of_genes])
+        of_controls, own = (_Scatter.stacked(list(of_kind)) for of_kind in zip(*scatters, strict=True))
+        _, place = self._shams_and_places
         mean, error, _ = _across_genes(own)
         least = np.zeros(len(place))
         least[: len(mean)] = np.maximum(mean - _OUTLIER_ERRORS * error, 0)
@@ -149,7 +157,8 @@ class Replicates:
 
     def added_variance(self, changes: GroupChanges) -> tuple[Array, Array]:
         """To each group's ratio, and the variance of that estimate."""
-        scatter, place = self._of_controls(changes)
+        scatter = self._of_controls(changes)
+        _, place = self._shams_and_places
         of_groups = _Scatter(*(values[place] for values in vars(scatter).values()))
         control, control_doubt = _posterior(of_groups, self.control_prior)
         own, own_doubt = _posterior(self._of_perturbations(changes).pooled(), self.own_prior)

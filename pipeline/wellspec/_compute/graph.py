@@ -30,7 +30,7 @@ from wellspec._compute.tasks import (
 )
 from wellspec._config.settings import Settings
 from wellspec._storage.folder import Folder, claim
-from wellspec._storage.nodes import DamagedCache, Matrix, Records
+from wellspec._storage.nodes import DamagedCache, Records, Sharded
 from wellspec._storage.store import Store
 from wellspec.errors import RunError, one_line
 
@@ -82,14 +82,14 @@ class Runner:
         self.progress = progress
 
     def fill_matrix(
-        self, stage: str, matrix: Matrix, compute: Callable[[list[int]], None], *, in_one_task: bool = False
+        self, stage: str, matrix: Sharded, compute: Callable[[list[int]], None], *, in_one_task: bool = False
     ) -> None:
         """Have `compute` write the matrix's missing pieces."""
         missing = matrix.missing()
         if in_one_task and missing:
             batches = [missing]
         else:
-            batches = _in_batches(missing, size=1)
+            batches = _in_batches(missing, _batch_size(len(missing), 1))
         task = partial(compute_pieces, compute)
         reason_by_piece = self._run_stage(stage, task, batches, total=len(matrix.pieces), name=str)
         _require_success(stage, reason_by_piece)
@@ -114,10 +114,12 @@ class Runner:
         """Show a stage that has nothing to do as done."""
         self.progress.begin(stage, 0, 0)
 
-    def all_records(self, stage: str, records: Records[_Record], compute: Callable[[int], _Record]) -> list[_Record]:
+    def all_records(
+        self, stage: str, records: Records[_Record], compute: Callable[[int], _Record], batch: int = 1
+    ) -> list[_Record]:
         """Every item's record, for stages that the run cannot do without."""
         items = list(range(records.size))
-        reason_by_item = self.fill_records(stage, records, compute, items)
+        reason_by_item = self.fill_records(stage, records, compute, items, batch=batch)
         _require_success(stage, reason_by_item)
         return list(records.read(items).values())
 

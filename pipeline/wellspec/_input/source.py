@@ -2,8 +2,9 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,8 +20,10 @@ BY_CELL, BY_GENE = 0, 1
 SAMPLE_VALUES = 500_000
 #: NumPy's kinds of dtype that can hold expression: booleans, signed and unsigned integers, and floats.
 NUMERIC_KINDS = "biuf"
-#: Lines that also hold unwanted features are read this many values at a time: at most 32 MB of float32.
+#: Dense lines are read this many values at a time: at most 32 MB of float32.
 _SCAN_VALUES = 2**23
+#: The same with the zeros that a sparse file leaves out.
+_SPARSE_SCAN_VALUES = 2**26
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,25 @@ def dense(block: Any) -> Array:
         return np.asarray(block, np.float32)
 
 
+def _as_csr(block: Any) -> sparse.csr_matrix:
+    if sparse.issparse(block):
+        lines = sparse.csr_matrix(block)
+        return sparse.csr_matrix((dense(lines.data), lines.indices, lines.indptr), lines.shape)
+    # SciPy's own way goes through coordinates, and takes three times as long.
+    values = np.ascontiguousarray(dense(block))
+    rows, width = values.shape
+    places = np.flatnonzero(values != 0)
+    starts = np.searchsorted(places, np.arange(rows + 1) * width)
+    columns = places - np.repeat(np.arange(rows) * width, np.diff(starts))
+    return sparse.csr_matrix((values.ravel()[places], columns.astype(np.int32), starts.astype(np.int32)), values.shape)
+
+
+def stacked_lines(blocks: Iterable[Any]) -> sparse.csr_matrix:
+    """Dense or sparse blocks of lines as one sparse matrix of float32, which may share its arrays with them."""
+    parts = [_as_csr(block) for block in blocks]
+    return parts[0] if len(parts) == 1 else sparse.vstack(parts, "csr")
+
+
 class Values(ABC):
     """A cells-by-genes matrix. It pickles as a path, so that workers can read it themselves."""
 
@@ -69,6 +91,15 @@ class Values(ABC):
     @abstractmethod
     def pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
         """The matrix between each pair of increasing bounds along `axis`."""
+
+    def sparse_pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[sparse.csr_matrix]:
+        """The same, with a row for each stored line. Only a few lines at a time are ever dense."""
+        step = max(_SCAN_VALUES // self.line_length, 1)
+        steps = [in_steps(start, stop, step) for start, stop in bounds]
+        blocks = self.pieces([each for of_piece in steps for each in of_piece])
+        for of_piece in steps:
+            lines = (block.T if self.axis == BY_GENE else block for block in islice(blocks, len(of_piece)))
+            yield stacked_lines(lines)
 
     def identity(self) -> object:
         """What, beside the files' content, decides the values. It is part of a cache key."""
@@ -120,6 +151,8 @@ class Selectable(Values):
 class RandomAccess(Selectable):
     """A matrix in which any stored lines can be read without the others."""
 
+    is_sparse = False
+
     @abstractmethod
     def _stored_lines(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Any]:
         """The lines between each pair of bounds, with all features, as the rows of a dense or sparse matrix."""
@@ -132,31 +165,34 @@ class RandomAccess(Selectable):
             blocks = [dense(block) for block in self._chosen_lines(start, stop)]
             yield self._cells_by_genes(np.vstack(blocks))
 
+    def sparse_pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[sparse.csr_matrix]:
+        for start, stop in bounds:
+            yield stacked_lines(self._chosen_lines(start, stop))
+
     def as_sparse(self) -> sparse.csr_matrix:
-        blocks = []
-        for block in self._chosen_lines(0, self.line_count):
-            blocks.append(sparse.csr_matrix(block if sparse.issparse(block) else dense(block), dtype=np.float32))
-        lines = sparse.vstack(blocks, "csr")
+        lines = stacked_lines(self._chosen_lines(0, self.line_count))
         return lines.T.tocsr() if self.axis == BY_GENE else lines
 
     def _chosen_lines(self, start: int, stop: int) -> Iterator[Any]:
         """These lines of the chosen features, in blocks of limited size."""
-        step = max(_SCAN_VALUES // self.stored_shape[1 - self.axis], 1)
+        most_values = _SPARSE_SCAN_VALUES if self.is_sparse else _SCAN_VALUES
+        step = max(most_values // self.stored_shape[1 - self.axis], 1)
         if self.feature_mask is None:
-            yield from self._stored_lines(_in_steps(start, stop, step))
+            yield from self._stored_lines(in_steps(start, stop, step))
         elif self.axis == BY_CELL:
-            for block in self._stored_lines(_in_steps(start, stop, step)):
+            for block in self._stored_lines(in_steps(start, stop, step)):
                 yield block[:, self.feature_mask]
         else:
             positions = np.flatnonzero(self.feature_mask)[start:stop]
             after_gaps = np.flatnonzero(np.diff(positions) > 1) + 1
             bounds = []
             for neighbours in np.split(positions, after_gaps):
-                bounds += _in_steps(int(neighbours[0]), int(neighbours[-1]) + 1, step)
+                bounds += in_steps(int(neighbours[0]), int(neighbours[-1]) + 1, step)
             yield from self._stored_lines(bounds)
 
 
-def _in_steps(start: int, stop: int, step: int) -> list[tuple[int, int]]:
+def in_steps(start: int, stop: int, step: int) -> list[tuple[int, int]]:
+    """The bounds of a range's parts."""
     return [(first, min(first + step, stop)) for first in range(start, stop, step)]
 
 
@@ -166,6 +202,7 @@ class InMemory(RandomAccess):
     def __init__(self, matrix: Any) -> None:
         self._matrix = matrix
         self.shape = matrix.shape
+        self.is_sparse = sparse.issparse(matrix)
         is_csc = getattr(matrix, "format", "") == "csc"
         self.axis = BY_GENE if is_csc else BY_CELL
 

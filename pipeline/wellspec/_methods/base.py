@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._input.source import Decision
+from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.cells import Cells, Plan, StoredCells, once_per_worker
 from wellspec._storage.contents.profiles import Products, Profiles, ProgramSet
-from wellspec._storage.nodes import Shared
 from wellspec_core.unstable import Array, Blanket, FitOptions, Method, Programs, Sample, as_noise_model, as_regressor
 
 

@@ -39,7 +39,7 @@ class _BlanketSearch:
 
     def __init__(self, controls: Controls, seed: int) -> None:
         self._controls = controls
-        self._genes = controls.cells.matrix.shape[0]
+        self._genes = controls.cells.genes
         programs = controls.programs.read()
         _, self._reliabilities = controls.profiles.spreads_and_reliabilities()
         self._term_loadings = programs.term_loadings[:, : self._genes]
@@ -107,7 +107,7 @@ class Calibrated(ScreenMethod):
 
     def null_genes(self, controls: Controls) -> list[int]:
         """Those that can get a verdict, since the test of the others decides nothing."""
-        screened = controls.cells.matrix.shape[0]
+        screened = controls.cells.genes
         reliabilities = controls.profiles.spreads_and_reliabilities()[1, :screened]
         reached = np.count_nonzero(cells_needed(reliabilities, reliabilities) <= controls.profiles.cells)
         best_first = np.argsort(-reliabilities, kind="stable")

@@ -50,7 +50,7 @@ class Paper(ScreenMethod):
     def _all_genes(self, stored: StoredCells) -> Array:
         """Genes by control cells."""
         cells = stored.open()
-        values = np.empty((stored.matrix.shape[0], cells.controls.stop), np.float32)
+        values = np.empty((stored.genes, cells.controls.stop), np.float32)
         for piece in stored.matrix.pieces:
             start, stop = stored.matrix.bounds(piece)
             values[start:stop] = self.expression(cells, cells.raw(range(start, stop), cells.controls)).T
@@ -73,7 +73,7 @@ class Paper(ScreenMethod):
         return genes * controls * (_BYTES_PER_SHORTLISTED_VALUE if settings.max_candidates else _BYTES_PER_VALUE)
 
     def null_genes(self, controls: Controls) -> list[int]:
-        return list(range(controls.cells.matrix.shape[0]))
+        return list(range(controls.cells.genes))
 
     def expression(self, cells: Cells, raw: Array) -> Array:
         return cells.log_normalised(raw, cells.controls)

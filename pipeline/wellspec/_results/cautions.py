@@ -20,8 +20,8 @@ from wellspec._results.track_record import TrackRecord
 from wellspec._stages.compared import ComparedCells
 from wellspec._stages.correlations import genes_for_programs
 from wellspec._stages.effects import Effects
+from wellspec._stages.gene_scan import GeneScan
 from wellspec._stages.participants import Counts, UsableCells
-from wellspec._stages.scans import GeneScan
 from wellspec._storage.contents.cells import Plan
 from wellspec.errors import listing
 from wellspec_core.unstable import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, ValueScale, two_sided_p

@@ -11,6 +11,7 @@ from wellspec._input.edge_list import as_edges, read_edge_file
 from wellspec._results.moves import blocks_of
 from wellspec._results.result import Result
 from wellspec._results.scorecard import Scorecard, Scorer, scorecard_table
+from wellspec._results.stored_anndata import unread
 from wellspec._results.tables.csv_files import without_guard
 from wellspec.errors import InputError, listing
 
@@ -78,7 +79,8 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
     >>> evaluation["all"]["edges"] == len(turned)
     True
     """
-    if result.effects is None:
+    effects = unread(result, "effects")
+    if effects is None:
         raise InputError(
             "This run has no effects of perturbations to score against; screen a file with perturbed cells, or run "
             "the screen again if the folder is from an earlier wellspec."
@@ -97,11 +99,11 @@ def evaluate(result: Result, edges: pd.DataFrame | str | PathLike[str], *, encod
             f"{listing(result.targets['gene'], 3)}; use the same kind of name in both."
         )
     usable = listed[is_known & (listed["predictor"] != listed["target"])].drop_duplicates(ends)
-    screened = result.effects.var_names[result.effects.var.get("screened", slice(None))]
-    is_tested = usable["predictor"].isin(result.effects.obs_names) & usable["target"].isin(screened)
-    screened_pairs = result.effects.n_obs * len(screened)
+    screened = effects.var_names[effects.var.get("screened", slice(None))]
+    is_tested = usable["predictor"].isin(effects.obs_names) & usable["target"].isin(screened)
+    screened_pairs = len(effects.obs_names) * len(screened)
     excluded = usable[is_tested].head(int(_MOST_EXCLUDED * screened_pairs))
-    scorecard = Scorer(result.effects, usable, excluded, blocks_of(result.effects)).scorecard()
+    scorecard = Scorer(effects, usable, excluded, blocks_of(effects)).scorecard()
     is_circular = _is_own_network(table, usable, result.network)
     if is_circular:
         scorecard["sentence"] = f"{_CIRCULAR} {scorecard['sentence']}"

@@ -6,16 +6,18 @@ from functools import cached_property
 from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
+from wellspec._stages.activities import Activity
 from wellspec._stages.blankets import Network
 from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Failure, PerGene
 from wellspec._stages.effects import Effects
 from wellspec._stages.null_check import NullCheck
 from wellspec._stages.preprocess import Prepared
-from wellspec._stages.programs import Activities, SharedPrograms
+from wellspec._stages.programs import SharedPrograms
 from wellspec._stages.read import RawValues
 from wellspec._stages.regulators import KnockdownNetwork
 from wellspec._stages.select import Verdicts
+from wellspec._storage.array_records import ArrayRecords
 from wellspec._storage.contents.edge_checks import EdgeCheck
 from wellspec_core.unstable import Array, Tails
 
@@ -34,7 +36,7 @@ class Findings:
     checks: PerGene[list[EdgeCheck]]
     effects: Effects | None
     predictions: PerGene[dict[int, Tails]]
-    activities: Activities | None
+    activities: ArrayRecords[Activity] | None
     null_check: NullCheck | None
     reliabilities: Array  # the share of each gene's variation that is not counting noise
     compared: ComparedCells

@@ -12,7 +12,7 @@ from wellspec._input.labels import CONTROL
 from wellspec._input.source import Decision
 from wellspec._methods import SCREEN_METHODS
 from wellspec._stages.null_check import null_test_count
-from wellspec._stages.read import disk_bytes, tile_width
+from wellspec._stages.read import band_width, disk_bytes
 from wellspec_core.unstable import LEAST_CELLS, Array
 
 # Fitted to the runs in docs/performance.md. Seconds are those of that machine's processor.
@@ -67,7 +67,7 @@ def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
 
 
 def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:
-    tile = min(tile_width(sizes.cells), sizes.genes) * sizes.cells * np.dtype(np.float32).itemsize
+    tile = min(band_width(sizes.cells), sizes.genes) * sizes.cells * np.dtype(np.float32).itemsize
     for_cells = sizes.cells * _BYTES_PER_CELL + sizes.controls * _BYTES_PER_CONTROL
     for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(sizes.screened, sizes.controls, settings)
     return _WORKER_BYTES + _TILES_HELD * tile + for_cells + for_blankets

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import anndata
 import numpy as np
 
-from wellspec._storage.contents.estimates import row_blocks
+from wellspec._storage.contents.estimates import concatenated, row_blocks
 from wellspec_core.unstable import MOVED_LEVEL, Array
 
 HEAT_MAP_PERTURBATIONS = 40  # as many as can be named legibly
@@ -15,9 +16,10 @@ _MOVES_KEPT = 10  # for each gene and each perturbation; all the effects of a la
 
 
 def blocks_of(effects: Any) -> Iterator[tuple[slice, Any]]:
-    """Some perturbations at a time, and their AnnData. `effects` is AnnData or `EffectsOnDisk`."""
-    for rows in row_blocks(effects.shape[0]):
-        yield rows, effects[rows]
+    """Some perturbations at a time, and their AnnData. `effects` is AnnData, or stands for one that is on disk."""
+    if not isinstance(effects, anndata.AnnData):
+        return effects.blocks()
+    return ((rows, effects[rows]) for rows in row_blocks(effects.shape[0]))
 
 
 def own_pairs(effects: Any) -> tuple[Array, Array]:
@@ -37,9 +39,6 @@ class Moves:
     se: Array
 
 
-NO_MOVES = Moves(0, np.empty(0, np.intp), np.empty(0), np.empty(0))
-
-
 def moved_pairs(effects: Any) -> Array:
     """Where a perturbation moves a gene other than its own."""
     is_moved = (effects.layers["q"] <= MOVED_LEVEL) & np.isfinite(effects.X) & np.isfinite(effects.layers["se"])
@@ -54,13 +53,25 @@ def largest_moves(log2fc: Array, se: Array, is_moved: Array, *, most: int) -> Mo
     return Moves(len(moved), largest, log2fc[largest], se[largest])
 
 
-def merged_moves(earlier: Moves, later: Moves, *, offset: int, most: int) -> Moves:
-    """Of two parts of one row or column. The later part begins at `offset`."""
-    log2fc = np.append(earlier.log2fc, later.log2fc)
-    se = np.append(earlier.se, later.se)
-    places = np.append(earlier.places, later.places + offset)
-    largest = np.argsort(-np.abs(log2fc), kind="stable")[:most]
-    return Moves(earlier.count + later.count, places[largest], log2fc[largest], se[largest])
+@dataclass(frozen=True)
+class _Significant:
+    """An element for each of some moves."""
+
+    rows: Array
+    genes: Array
+    log2fc: Array
+    se: Array
+
+
+def _largest_of_each(owners: Array, places: Array, moves: _Significant, count: int) -> list[Moves]:
+    """For each of so many rows, or of columns. Of equal changes, the one with the lower place comes first."""
+    order = np.lexsort((places, -np.abs(moves.log2fc), owners))
+    starts = np.searchsorted(owners[order], np.arange(count + 1)).tolist()
+    of_each = []
+    for start, stop in pairwise(starts):
+        largest = order[start : min(stop, start + _MOVES_KEPT)]
+        of_each.append(Moves(stop - start, places[largest], moves.log2fc[largest], moves.se[largest]))
+    return of_each
 
 
 def busiest_perturbations(effects: Any, most: int = HEAT_MAP_PERTURBATIONS) -> Array:
@@ -74,8 +85,8 @@ class MoveTally:
 
     def __init__(self, genes: int) -> None:
         self.genes_moved: list[int | None] = []  # None if no gene could be tested
-        self.of_perturbations: list[Moves] = []
-        self.of_genes = [NO_MOVES] * genes
+        self._genes = genes
+        self._significant: list[_Significant] = []
         self.nearby_effects = 0
         self.busiest: Any = None  # the AnnData of the perturbations that move the most genes
 
@@ -94,16 +105,21 @@ class MoveTally:
         if "nearby" in block.layers:
             self.nearby_effects += int((is_moved & block.layers["nearby"]).sum())
         was_tested = ~np.isnan(block.layers["q"]).all(axis=1)
-        for row in range(block.n_obs):
-            moves = largest_moves(log2fc[row], se[row], is_moved[row], most=_MOVES_KEPT)
-            self.of_perturbations.append(moves)
-            self.genes_moved.append(moves.count if was_tested[row] else None)
-        for gene in np.flatnonzero(is_moved.any(axis=0)):
-            in_block = largest_moves(log2fc[:, gene], se[:, gene], is_moved[:, gene], most=_MOVES_KEPT)
-            self.of_genes[gene] = merged_moves(self.of_genes[gene], in_block, offset=rows.start, most=_MOVES_KEPT)
+        for count, is_known in zip(is_moved.sum(axis=1).tolist(), was_tested, strict=True):
+            self.genes_moved.append(count if is_known else None)
+        in_block, genes = places = np.nonzero(is_moved)
+        self._significant.append(_Significant(rows.start + in_block, genes, log2fc[places], se[places]))
 
         counts = block.obs[[]].assign(genes_moved=np.array(self.genes_moved[rows], float))
         candidates = anndata.AnnData(log2fc, obs=counts, var=block.var, layers={"q": np.asarray(block.layers["q"])})
         if self.busiest is not None:
             candidates = anndata.concat([self.busiest, candidates])
         self.busiest = candidates[np.sort(busiest_perturbations(candidates))].copy()
+
+    def of_perturbations(self) -> list[Moves]:
+        moves = concatenated(self._significant)
+        return _largest_of_each(moves.rows, moves.genes, moves, len(self.genes_moved))
+
+    def of_genes(self) -> list[Moves]:
+        moves = concatenated(self._significant)
+        return _largest_of_each(moves.genes, moves.rows, moves, self._genes)

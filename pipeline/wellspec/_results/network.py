@@ -1,34 +1,39 @@
 """network.csv, and the summary of the network that the perturbed cells show."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import TypedDict
 
 import numpy as np
 import pandas as pd
 
-from wellspec._results.columns import NetworkRow
+from wellspec._results.columns import NetworkRow, columns_of
 from wellspec._results.findings import Findings
-from wellspec._results.tables.frames import as_table
-from wellspec._stages.regulators import Account, Explained
+from wellspec._results.tables.frames import as_table, with_columns
+from wellspec._stages.regulators import Accounts, Explained
+from wellspec._stages.relations import Doubt, module_numbers
 from wellspec_core.unstable import (
     DIRECT,
     INDIRECT,
-    LEAST_RESPONSE_GENES,
     MODULE,
     RELATIONS,
     SHARED_RESPONSE,
-    UNRESOLVED,
+    Array,
     Group,
-    family_threshold,
 )
 
-_DIRECT_LEVEL = 0.3  # how many of a perturbation's genes pass by chance; few of those are significant effects too
 _HALF_SCORE_Z = 6
 _EXAMPLES, _TOP_GENES = 5, 10
 
-_MARKED = "one guide gives it, or the gene lies near the target: further guides, or perturbing the RNA, would decide"
-_FAILED = "the perturbation was not seen to move its own gene: a guide that does would decide"
-_CROWDED = "too many perturbations move this gene more: perturbing them in pairs would decide"
-_IMPRECISE = "too weak to tell from a path through other genes, or from none: more cells would decide"
+_DOUBTS = {
+    Doubt.NONE: "",
+    Doubt.MARKED: (
+        "one guide gives it, or the gene lies near the target: further guides, or perturbing the RNA, would decide"
+    ),
+    Doubt.FAILED: "the perturbation was not seen to move its own gene: a guide that does would decide",
+    Doubt.CROWDED: "too many perturbations move this gene more: perturbing them in pairs would decide",
+    Doubt.IMPRECISE: "too weak to tell from a path through other genes, or from none: more cells would decide",
+}
 
 
 class DirectEdge(TypedDict):
@@ -71,101 +76,88 @@ def _response_name(number: int) -> str:
     return f"response_{number + 1}"
 
 
-def _modules_of_rows(explained: Explained) -> dict[int, str]:
-    return {
-        int(row): _module_name(number)
-        for number, module in enumerate(explained.overview.modules)
-        for row in module.members
-    }
-
-
 def module_names(findings: Findings) -> dict[int, str]:
     """By perturbation."""
-    return {} if findings.knockdown_network is None else _modules_of_rows(findings.knockdown_network.whole)
+    if findings.knockdown_network is None:
+        return {}
+    numbers = module_numbers(findings.knockdown_network.whole.overview)
+    return {row: _module_name(number) for row, number in numbers.items()}
 
 
-class _Relations:
-    """Gives each effect its relation, what it goes through, and why it is unresolved."""
+def _via_texts(accounts: Accounts, perturbations: list[str]) -> Array:
+    naming: dict[str, Callable[[int], str]] = {
+        INDIRECT: perturbations.__getitem__,
+        MODULE: _module_name,
+        SHARED_RESPONSE: _response_name,
+    }
 
-    def __init__(self, explained: Explained, names: list[str]) -> None:
-        self._seen, self._names = explained.overview, names
-        self._module_of = _modules_of_rows(explained)
-        self._direct_z = family_threshold(len(explained.environment_p), _DIRECT_LEVEL)
-        self._genes_moved = np.bincount(self._seen.moved.rows, minlength=len(names))
+    @cache
+    def text(relation: int, *numbers: int) -> str:
+        return "|".join(map(naming[RELATIONS[relation]], numbers))
 
-    def of(self, effect: int, account: Account) -> tuple[str, str, str]:
-        seen = self._seen
-        row = int(seen.moved.rows[effect])
-        if seen.moved.is_marked[effect]:
-            return UNRESOLVED, "", _MARKED
-        module = self._module_of.get(row)
-        # A member of its own module is no explanation, since the data cannot order them.
-        is_within_module = module is not None and any(
-            self._module_of.get(other) == module for other in account.via_perturbations
-        )
-        if account.via_responses:
-            return SHARED_RESPONSE, "|".join(map(_response_name, account.via_responses)), ""
-        if account.via_perturbations and not is_within_module:
-            return INDIRECT, "|".join(self._names[other] for other in account.via_perturbations), ""
-        if module is not None and (is_within_module or seen.is_of_module[effect]):
-            return MODULE, module, ""
-        if not account.is_regulator or account.direct_z < self._direct_z:
-            return UNRESOLVED, "", _IMPRECISE if account.was_weighed else _CROWDED
-        # A knockout can keep its RNA, but then it shows by a whole response.
-        if seen.has_failed[row] and self._genes_moved[row] < LEAST_RESPONSE_GENES:
-            return UNRESOLVED, "", _FAILED
-        return DIRECT, "", ""
+    texts = np.full(len(accounts.effects), "", object)
+    starts, via = [0, *np.cumsum(accounts.via_counts, dtype=int).tolist()], accounts.via.tolist()
+    relations = accounts.relations.tolist()
+    for place in np.flatnonzero(accounts.via_counts).tolist():
+        texts[place] = text(relations[place], *via[starts[place] : starts[place + 1]])
+    return texts
 
 
-def _table(findings: Findings, explained: Explained) -> pd.DataFrame:
-    names, genes, moved = (
-        findings.compared.perturbations.names,
-        findings.experiment.genes.names,
-        explained.overview.moved,
-    )
-    relations = _Relations(explained, names)
-    rows = []
-    for effect, account in enumerate(explained.accounts):
-        relation, via, reason = relations.of(effect, account)
-        squared_z = max(np.nan_to_num(account.direct_z), 0) ** 2
-        rows.append(
-            NetworkRow(
-                predictor=names[moved.rows[effect]],
-                target=genes[moved.genes[effect]],
-                relation=relation,
-                via=via,
-                log2fc=float(moved.log2fc[effect]),
-                se=float(moved.se[effect]),
-                q=float(moved.q[effect]),
-                direct_log2fc=account.direct_log2fc,
-                score=((relation == DIRECT) + squared_z / (squared_z + _HALF_SCORE_Z**2)) / 2,
-                reason=reason,
-            )
-        )
-    return as_table(NetworkRow, rows)
+def _control_verdicts(edges: pd.DataFrame, predictors: Array, targets: Array) -> Array:
+    verdicts = np.full(len(predictors), "", object)
+    listed = dict(zip(zip(edges["predictor"], edges["target"], strict=True), edges["verdict"], strict=True))
+    for place in np.flatnonzero(pd.Index(predictors, dtype=object).isin(edges["predictor"])).tolist():
+        verdicts[place] = listed.get((predictors[place], targets[place]), "")
+    return verdicts
 
 
 def knockdown_network_table(findings: Findings, edges: pd.DataFrame) -> pd.DataFrame:
     """In the order of rank."""
     if findings.knockdown_network is None:
         return as_table(NetworkRow, [])
-    table = _table(findings, findings.knockdown_network.whole)
-    table = table.sort_values("score", ascending=False, kind="stable", ignore_index=True)
-    table["rank"] = pd.array(np.arange(1, len(table) + 1), "Int64")
-    verdicts = dict(zip(zip(edges["predictor"], edges["target"], strict=True), edges["verdict"], strict=True))
-    pairs = zip(table["predictor"], table["target"], strict=True)
-    table["verdict"] = pd.Series([verdicts.get(pair, "") for pair in pairs], table.index, dtype=object)
-    return table
+    whole = findings.knockdown_network.whole
+    accounts, moved = whole.accounts, whole.overview.moved
+    squared_z = np.maximum(np.nan_to_num(accounts.direct_z), 0) ** 2
+    is_direct = accounts.relations == RELATIONS.index(DIRECT)
+    scores = (is_direct + squared_z / (squared_z + _HALF_SCORE_Z**2)) / 2
+    order = np.lexsort((accounts.effects, -scores))
+    effects = accounts.effects[order]
+
+    names = findings.compared.perturbations.names
+    predictors = np.array(names, object)[moved.rows[effects]]
+    targets = np.array(findings.experiment.genes.names, object)[moved.genes[effects]]
+    values = {
+        "predictor": predictors,
+        "target": targets,
+        "relation": np.array(RELATIONS, object)[accounts.relations[order]],
+        "via": _via_texts(accounts, names)[order],
+        "log2fc": moved.log2fc[effects],
+        "se": moved.se[effects],
+        "q": moved.q[effects],
+        "direct_log2fc": accounts.direct_log2fc[order],
+        "score": scores[order],
+        "rank": np.arange(1, len(order) + 1),
+        "verdict": _control_verdicts(edges, predictors, targets),
+        "reason": np.array([_DOUBTS[doubt] for doubt in Doubt], object)[accounts.doubts[order]],
+    }
+    return with_columns(pd.DataFrame(values, copy=False), columns_of(NetworkRow))
 
 
-def _repeats(first: pd.DataFrame, second: pd.DataFrame) -> dict[str, Repeats]:
-    relations = [table.set_index(["predictor", "target"])["relation"].to_dict() for table in (first, second)]
-    repeats = {relation: Repeats(calls=0, repeated=0, significant=0) for relation in RELATIONS}
-    for own, other in relations, relations[::-1]:
-        for pair, relation in own.items():
-            repeats[relation]["calls"] += 1
-            repeats[relation]["repeated"] += other.get(pair) == relation
-            repeats[relation]["significant"] += pair in other
+def _repeats(halves: list[Explained], genes: int) -> dict[str, Repeats]:
+    relations, pairs = [], []
+    for half in halves:
+        moved, effects = half.overview.moved, half.accounts.effects
+        relations.append(half.accounts.relations)
+        pairs.append(moved.rows[effects].astype(np.int64) * genes + moved.genes[effects])
+    _, in_first, in_second = np.intersect1d(pairs[0], pairs[1], assume_unique=True, return_indices=True)
+    first, second = relations[0][in_first], relations[1][in_second]
+    repeats = {}
+    for code, relation in enumerate(RELATIONS):
+        repeats[relation] = Repeats(
+            calls=sum(int((of_half == code).sum()) for of_half in relations),
+            repeated=2 * int(((first == code) & (second == code)).sum()),
+            significant=int((first == code).sum() + (second == code).sum()),
+        )
     return repeats
 
 
@@ -195,11 +187,11 @@ def network_summary(findings: Findings, table: pd.DataFrame) -> NetworkSummary |
             DirectEdge(predictor=edge.predictor, target=edge.target, log2fc=edge.log2fc, verdict=edge.verdict)
         )
     return NetworkSummary(
-        relations={relation: int((table["relation"] == relation).sum()) for relation in RELATIONS},
+        relations={relation: int((whole.accounts.relations == code).sum()) for code, relation in enumerate(RELATIONS)},
         examples=examples,
         modules=[_group_summary(findings, whole, _module_name(n), group) for n, group in enumerate(seen.modules)],
         shared_responses=[
             _group_summary(findings, whole, _response_name(n), group) for n, group in enumerate(seen.responses)
         ],
-        halves=_repeats(*(_table(findings, half) for half in network.halves)),
+        halves=_repeats(network.halves, len(findings.experiment.genes.names)),
     )

@@ -11,36 +11,18 @@ from anndata import AnnData
 from wellspec._input.replicates import is_mixscape
 from wellspec._results.columns import PerturbationRow
 from wellspec._results.findings import Findings
-from wellspec._results.moves import MoveTally, blocks_of, own_pairs
+from wellspec._results.moves import MoveTally, blocks_of
 from wellspec._results.network import module_names
 from wellspec._results.tables.frames import as_table, storable
 from wellspec._stages.effects import Effects
 from wellspec._storage.hdf5 import write_h5ad
-from wellspec_core.unstable import DISCORDANT, UP, Array, p_values_of, q_values_apart_from_own_genes
+from wellspec_core.unstable import DISCORDANT, UP, Array
 
 _MANY_ESCAPE_BELOW = 2 / 3  # of the cells; in good screens about four in five respond
 
 
-def _control_correlations(effects: Effects, rows: slice) -> Array:
-    """Of each perturbation's gene with each gene; NaN where either is not screened."""
-    columns = np.searchsorted(effects.genes, effects.screened)
-    correlations = np.full((rows.stop - rows.start, len(effects.genes)), np.nan, np.float32)
-    for gene, row in effects.row_of_gene.items():
-        if rows.start <= row < rows.stop:
-            correlations[row - rows.start, columns] = effects.products.with_first(len(columns), gene)
-    return correlations
-
-
-def _marks(marked: dict[int, Array], rows: slice, genes: Array) -> Array:
-    is_marked = np.zeros((rows.stop - rows.start, len(genes)), bool)
-    for row in range(rows.start, rows.stop):
-        if len(marked.get(row, ())):
-            is_marked[row - rows.start] = np.isin(genes, marked[row])
-    return is_marked
-
-
 class EffectsOnDisk:
-    """Stands for the AnnData of effects.h5ad while a run writes its files. A slice of its rows is real AnnData."""
+    """Stands for the AnnData of effects.h5ad while a run writes its files. Its blocks are real AnnData."""
 
     def __init__(self, effects: Effects, obs: pd.DataFrame, gene_names: list[str]) -> None:
         self._effects = effects
@@ -59,21 +41,13 @@ class EffectsOnDisk:
             yield rows, block
         self.obs["genes_moved"] = np.array(self.tally.genes_moved, float)
 
-    def __getitem__(self, rows: slice) -> Any:
-        estimates = self._effects.table.read(rows, self._effects.genes)
-        block = AnnData(estimates.log2fc, obs=self.obs.iloc[rows].copy(), var=self.var)
-        layers = {
-            "se": estimates.se,
-            "p": p_values_of(estimates.z),
-            "q": q_values_apart_from_own_genes(estimates.z, own_pairs(block)),
-            "control_correlation": _control_correlations(self._effects, rows),
-            "wasserstein": estimates.wasserstein,
-            "one_guide": _marks(self._effects.guides.one_guide, rows, self._effects.genes),
-            "nearby": _marks(self._effects.nearby, rows, self._effects.genes),
-        }
-        for name, values in layers.items():
-            block.layers[name] = values
-        return block
+    def blocks(self) -> Iterator[tuple[slice, Any]]:
+        """The workers have made them."""
+        first = 0
+        for block in self._effects.blocks:
+            rows = slice(first, first + len(block.log2fc))
+            yield rows, AnnData(block.log2fc, obs=self.obs.iloc[rows].copy(), var=self.var, layers=block.layers)
+            first = rows.stop
 
 
 def write_effects(effects: Any, path: Path) -> None:
@@ -97,7 +71,7 @@ def _rows(effects: Effects, findings: Findings) -> list[PerturbationRow]:
     depth_log2fc = compared.depth_log2fc()
     parents = compared.guides.parents
     n_guides = np.bincount(parents[parents >= 0], minlength=len(effects.names))
-    shares = effects.table.responses.shares
+    shares = effects.responding_shares
     shares = np.where(np.isnan(shares), _mixscape_shares(findings), shares)
     modules = module_names(findings)
     cautions = {

@@ -57,8 +57,9 @@ def program_summaries(findings: Findings) -> list[ProgramSummary]:
     for number, loadings in enumerate(programs.loadings.T):
         strongest = np.argsort(-np.abs(loadings), kind="stable")[:_TOP_GENES]
         movers = []
-        if activities is not None and findings.effects is not None:
-            movers = _movers(activities.effects[number], activities.perturbations, findings.effects.cells)
+        of_program = None if activities is None else activities.read(number).effects
+        if of_program is not None and findings.effects is not None:
+            movers = _movers(of_program, findings.effects.names, findings.effects.cells)
         summaries.append(
             ProgramSummary(
                 name=_name(number),
@@ -78,12 +79,15 @@ def program_scores(findings: Findings) -> Any:
     activities, experiment = findings.activities, findings.experiment
     if activities is None:
         return None
-    order = np.argsort(activities.rows)
-    rows = activities.rows[order]
-    cells = pd.Index([str(cell) for cell in experiment.source.obs.index[rows]], dtype=object)
+    order = np.argsort(findings.compared.rows)
+    rows = findings.compared.rows[order]
+    scores = np.empty((len(rows), len(activities.pieces)), np.float32)
+    for number, activity in enumerate(activities):
+        scores[:, number] = activity.scores[order]
+    cells = experiment.source.obs.index[rows].astype(str).astype(object).rename(None)
     labels = pd.Categorical(experiment.readings[0].labels[rows])
     obs = pd.DataFrame({"label": labels, "is_control": experiment.readings[0].is_control[rows]}, cells)
-    var = pd.DataFrame(index=pd.Index([_name(number) for number in range(activities.scores.shape[1])], dtype=object))
+    var = pd.DataFrame(index=pd.Index([_name(number) for number in range(scores.shape[1])], dtype=object))
     genes = pd.Index([experiment.genes.names[gene] for gene in findings.programs.genes], dtype=object)
     loadings = pd.DataFrame(findings.programs.programs.loadings, genes, var.index)
-    return AnnData(activities.scores[order].astype(np.float32), obs=obs, var=var, uns={"loadings": loadings})
+    return AnnData(scores, obs=obs, var=var, uns={"loadings": loadings})

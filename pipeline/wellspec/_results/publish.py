@@ -10,7 +10,7 @@ from wellspec._results.perturbations import write_effects
 from wellspec._results.report import render_report
 from wellspec._results.result import Result
 from wellspec._results.tables.build import table_1
-from wellspec._results.tables.csv_files import to_csv
+from wellspec._results.tables.csv_files import to_csv, write_csv
 from wellspec._storage.folder import Folder
 from wellspec._storage.hdf5 import write_h5ad
 
@@ -46,7 +46,7 @@ def publish(folder: Folder, result: Result, settings: Settings) -> None:
         "blankets.csv": to_csv(result.blankets),
         "perturbations.csv": to_csv(result.perturbations),
         "guides.csv": to_csv(result.guides),
-        "network.csv": to_csv(result.network),
+        "network.csv": partial(write_csv, result.network),
     }
     if result.effects is not None:
         files["effects.h5ad"] = partial(write_effects, result.effects)

@@ -20,6 +20,7 @@ from wellspec._results.network import knockdown_network_table, network_summary
 from wellspec._results.perturbations import perturbation_results
 from wellspec._results.programs import program_scores
 from wellspec._results.scorecard import Scorer, in_order_of_merit
+from wellspec._results.stored_anndata import ReadOnUse, opened, unread
 from wellspec._results.summary import RunFacts, Summary, SummaryParts, summarise, upgraded
 from wellspec._results.tables.build import blankets_table, edges_table, network_table, targets_table
 from wellspec._results.tables.csv_files import read_csv
@@ -27,7 +28,6 @@ from wellspec._results.tables.frames import as_table
 from wellspec._storage.contents.edge_checks import EdgeCheck
 from wellspec._storage.contents.sketches import Packed
 from wellspec._storage.folder import read_json
-from wellspec._storage.hdf5 import read_h5ad
 from wellspec._storage.migrations import earlier_checks
 from wellspec._storage.nodes import Records
 from wellspec._storage.store import Store
@@ -57,6 +57,8 @@ class EdgeSketch(TypedDict):
 class Result:
     """The tables and summary of a screen. docs/reference.md describes every column.
 
+    A large `effects`, `programs` or `combinations` is read from the run's folder when it is first used.
+
     Examples
     --------
     >>> confirmed = result.edges[result.edges["knockdown_verdict"] == "confirmed"]
@@ -70,10 +72,10 @@ class Result:
     summary: Summary
     sketches: dict[tuple[str, str], EdgeSketch] = field(default_factory=dict)  # by target and predictor
     perturbations: pd.DataFrame = field(default_factory=lambda: as_table(PerturbationRow, []))
-    effects: Any = None  # AnnData, perturbations by genes
-    programs: Any = None  # AnnData, cells by programs
+    effects: Any = ReadOnUse()  # noqa: RUF009  # AnnData, perturbations by genes
+    programs: Any = ReadOnUse()  # noqa: RUF009  # AnnData, cells by programs
     guides: pd.DataFrame = field(default_factory=lambda: as_table(GuideRow, []))
-    combinations: Any = None  # AnnData, pairs of targets by genes
+    combinations: Any = ReadOnUse()  # noqa: RUF009  # AnnData, pairs of targets by genes
     network: pd.DataFrame = field(default_factory=lambda: as_table(NetworkRow, []))
 
     def __eq__(self, other: object) -> bool:
@@ -205,16 +207,16 @@ def load(out: str | PathLike[str]) -> Result:
         if "perturbations.csv" in summary["files"]:
             result.perturbations = read_csv(folder / "perturbations.csv")
         if "effects.h5ad" in summary["files"]:
-            result.effects = read_h5ad(folder / "effects.h5ad")
-            summary["input"].setdefault("value_scale", result.effects.uns["scale"])
+            result.effects = opened(folder / "effects.h5ad")
+            summary["input"].setdefault("value_scale", unread(result, "effects").uns["scale"])
         if "guides.csv" in summary["files"]:
             result.guides = read_csv(folder / "guides.csv")
         if "network.csv" in summary["files"]:
             result.network = read_csv(folder / "network.csv")
         if "combinations.h5ad" in summary["files"]:
-            result.combinations = read_h5ad(folder / "combinations.h5ad")
+            result.combinations = opened(folder / "combinations.h5ad")
         if "programs.h5ad" in summary["files"]:
-            result.programs = read_h5ad(folder / "programs.h5ad")
+            result.programs = opened(folder / "programs.h5ad")
     except (OSError, ValueError, KeyError) as error:
         raise InputError(
             f"The tables in {folder} cannot be read ({one_line(error)}); run again to rewrite them."

@@ -6,7 +6,9 @@ under which most genes still shift alike, and the depth of their cells is correc
 look shows how much guides and samples vary.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -15,12 +17,13 @@ from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL
 from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Context
+from wellspec._stages.gene_scan import GeneScan
 from wellspec._stages.group_columns import GroupColumns
-from wellspec._stages.group_tests import Layout, run_group_tests
-from wellspec._stages.preprocess import Prepared, gather_genes
-from wellspec._stages.scans import GeneScan
+from wellspec._stages.group_tests import Layout, Memberships, run_group_tests
+from wellspec._stages.preprocess import Prepared
+from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.estimates import StoredEstimates, row_blocks
-from wellspec._storage.nodes import Matrix
+from wellspec._storage.sparse_matrix import SparseMatrix
 from wellspec_core import Covariates
 from wellspec_core.unstable import (
     LEAST_BULK_GENES,
@@ -34,8 +37,7 @@ from wellspec_core.unstable import (
     memberships,
 )
 
-SHIFT_STAGE = "shifts"
-_LEAST_BULK_DETECTION = 0.05
+BULK_STAGES = _FIRST_LOOK, _LESSONS = "shifts", "spreads"
 _BULK_CANDIDATES, _BULK_GENES = 2000, 250
 _CHANCE_GROUPS = 30  # of controls, which show how far the genes shift together by chance
 _ALL_FIELDS = tuple(field.name for field in fields(GroupChanges))
@@ -53,7 +55,7 @@ class AgainstBulk:
 
 def _bulk_genes(scan: GeneScan) -> Array:
     """An even sample of the well-detected genes. The very best are mostly ribosomal, and move together."""
-    candidates = np.flatnonzero((scan.detection >= _LEAST_BULK_DETECTION) & ~scan.missing & ~scan.constant)
+    candidates = scan.informative_genes
     best_first = candidates[np.argsort(-scan.detection[candidates], kind="stable")][:_BULK_CANDIDATES]
     return np.sort(best_first[:: max(len(best_first) // _BULK_GENES, 1)])
 
@@ -74,8 +76,7 @@ def _layout(experiment: Experiment, compared: ComparedCells, columns: GroupColum
     return Layout(
         rows=compared.rows[tested],
         controls=compared.references,
-        starts=columns.members.indptr,
-        groups=columns.members.indices,
+        memberships=Memberships.of(columns.members),
         families=columns.families,
         with_distances=0,
         continuous=nuisances.continuous[tested],
@@ -94,33 +95,53 @@ def _with_chance_groups(layout: Layout) -> Layout:
     cells = np.arange(len(layout.rows))
     by_chance = memberships(np.where(cells < layout.controls, cells % _CHANCE_GROUPS, -1), _CHANCE_GROUPS)
     families = np.append(layout.families, len(layout.families) + np.arange(_CHANCE_GROUPS))
-    return layout.with_members(sparse.hstack([layout.members, by_chance], "csr"), families)
+    return layout.with_members(sparse.hstack([layout.memberships.matrix(), by_chance.astype(bool)], "csr"), families)
 
 
-def _common_shifts(stored: StoredEstimates, layout: Layout, groups: int) -> Array:
-    """For each of the first groups; 0 for most."""
-    by_chance = slice(len(layout.families), len(layout.families) + _CHANCE_GROUPS)
-    spread = chance_spread(stored.read_fields(by_chance, layout.genes)["z"].T)
+@dataclass(frozen=True)
+class _Questions:
+    """For the first look: whether each of the first `with_shifts` groups has shifted, and how much the units vary."""
+
+    groups: int
+    with_shifts: int
+    replicates: list[Replicates]
+
+
+@dataclass(frozen=True)
+class _Lessons:
+    shifts: Array  # 0 for most
+    replicates: list[Replicates]
+
+
+def _common_shifts(stored: StoredEstimates, questions: _Questions) -> Array:
+    by_chance = slice(questions.groups, questions.groups + _CHANCE_GROUPS)
+    spread = chance_spread(stored.read_fields(by_chance, stored.genes)["z"].T)
     shifts = []
-    for rows in row_blocks(groups):
-        estimates = stored.read_fields(rows, layout.genes)
+    for rows in row_blocks(questions.with_shifts):
+        estimates = stored.read_fields(rows, stored.genes)
         for bulk in map(Bulk.of, estimates["log2fc"], estimates["se"]):
             shifts.append(bulk.shift if bulk.has_shifted(spread) else 0.0)
     return np.round(shifts, _SHIFT_DIGITS)
 
 
-def _learnt_replicates(stored: StoredEstimates, layout: Layout, kinds: list[Replicates]) -> list[Replicates]:
-    if not kinds:
-        return []
-    by_field = stored.read_fields(slice(0, len(layout.families)), layout.genes).values()
-    of_genes = [GroupChanges(*(values[:, gene] for values in by_field)) for gene in range(len(layout.genes))]
-    return [kind.learnt(of_genes) for kind in kinds]
+def _changes_by_gene(stored: StoredEstimates, groups: int) -> Iterator[GroupChanges]:
+    for piece in stored.matrix.pieces:
+        genes = stored.genes[slice(*stored.matrix.bounds(piece))]
+        by_field = stored.read_fields(slice(0, groups), genes).values()
+        for gene in range(len(genes)):
+            yield GroupChanges(*(values[:, gene] for values in by_field))
+
+
+def _lessons(stored: StoredEstimates, shared: Shared[_Questions], _item: int) -> _Lessons:
+    questions = shared.read()
+    replicates = [kind.learnt(_changes_by_gene(stored, questions.groups)) for kind in questions.replicates]
+    return _Lessons(_common_shifts(stored, questions), replicates)
 
 
 def measure_bulk(
     context: Context,
     experiment: Experiment,
-    raw: Matrix,
+    raw: SparseMatrix,
     prepared: Prepared,
     compared: ComparedCells,
     columns: GroupColumns,
@@ -132,19 +153,24 @@ def measure_bulk(
     # Readings have no total to share, and a small panel has no bulk.
     has_bulk = not experiment.value_scale.difference_unit and len(layout.genes) >= LEAST_BULK_GENES
     if not has_bulk and not columns.replicates:
-        context.runner.skip(SHIFT_STAGE)
+        for stage in BULK_STAGES:
+            context.runner.skip(stage)
         return AgainstBulk(layout, has_shifted, [])
 
     if has_bulk and prepared.plan.depth_includes_genes and len(dominant := _dominant_genes(experiment, compared)):
-        of_dominant = np.nan_to_num(gather_genes(raw, dominant, layout.rows), posinf=0).sum(axis=0)
+        of_dominant = np.nan_to_num(raw.gathered(dominant.tolist(), layout.rows), posinf=0).sum(axis=0)
         rest = np.maximum(layout.depth - of_dominant, 1)
         has_shifted = np.abs(compared.mean_changes(np.log2(rest / layout.depth))) >= LEAST_SHIFT
         covariates = Covariates(layout.continuous, layout.levels, layout.depth).with_depth(rest)
         layout = replace(layout, continuous=covariates.continuous, depth=covariates.depth)
 
-    stored = run_group_tests(context, SHIFT_STAGE, raw, prepared, _with_chance_groups(layout), fields=_ALL_FIELDS)
+    stored = run_group_tests(context, _FIRST_LOOK, raw, prepared, _with_chance_groups(layout), fields=_ALL_FIELDS)
+    questions = _Questions(len(layout.families), columns.pairs.stop if has_bulk else 0, columns.replicates)
+    shared = context.share("questions", questions)
+    depends_on = stored.matrix.path.name, shared.path.name
+    lessons = context.each(_LESSONS, _Lessons, 1, partial(_lessons, stored, shared), *depends_on).read(0)
     if has_bulk:
-        shifts = _common_shifts(stored, layout, columns.pairs.stop)
+        shifts = lessons.shifts
         has_shifted = has_shifted | (shifts[:perturbations] != 0)
         layout = replace(layout, depth_factors=2 ** (columns.members[:, : len(shifts)] @ shifts))
-    return AgainstBulk(layout, has_shifted, _learnt_replicates(stored, layout, columns.replicates))
+    return AgainstBulk(layout, has_shifted, lessons.replicates)

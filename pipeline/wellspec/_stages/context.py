@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, Protocol, TypeVar
 
 import cloudpickle
@@ -12,7 +13,8 @@ import numpy as np
 
 from wellspec._config.settings import Settings
 from wellspec._methods import SCREEN_METHODS, ScreenMethod
-from wellspec._storage.nodes import Matrix, Records
+from wellspec._storage.array_records import ArrayRecords, Shared
+from wellspec._storage.nodes import Records, Sharded
 from wellspec._storage.store import Store, content_key
 from wellspec.errors import InputError, RunError
 from wellspec_core.unstable import MissingOpenMP, as_regressor, load_xgboost
@@ -24,7 +26,7 @@ class Runner(Protocol):
     """Computes what the store lacks, wherever the workers are."""
 
     def fill_matrix(
-        self, stage: str, matrix: Matrix, compute: Callable[[list[int]], None], *, in_one_task: bool = False
+        self, stage: str, matrix: Sharded, compute: Callable[[list[int]], None], *, in_one_task: bool = False
     ) -> None:
         """Have `compute` write the matrix's missing pieces."""
 
@@ -43,7 +45,7 @@ class Runner(Protocol):
     def skip(self, stage: str) -> None:
         """Show a stage that has nothing to do as done."""
 
-    def all_records(self, stage: str, records: Records[_T], compute: Callable[[int], _T]) -> list[_T]:
+    def all_records(self, stage: str, records: Records[_T], compute: Callable[[int], _T], batch: int = 1) -> list[_T]:
         """Every item's record, for stages that the run cannot do without."""
 
 
@@ -90,6 +92,28 @@ class Context:
         done = [gene for gene in genes if gene not in messages]
         failures = {gene: Failure(stage, message) for gene, message in messages.items()}
         return PerGene(records.read(done), failures, records.path.name)
+
+    def share(self, kind: str, record: _T, *depends_on: Any) -> Shared[_T]:
+        """Store a record for the workers, under a name that its content and `depends_on` decide."""
+        shared = Shared(self.store.node(kind, record, *depends_on), type(record))
+        shared.write(record)
+        self.store.keep_only(shared.path)
+        return shared
+
+    def each(
+        self, stage: str, kind: Any, size: int, compute: Callable[[int], Any], *depends_on: Any
+    ) -> ArrayRecords[Any]:
+        """Have the workers compute a record of that kind for each of `size` items. None is read here."""
+        node = self.store.node(stage.replace(" ", ""), size, *depends_on)
+        records: ArrayRecords[Any] = ArrayRecords.at(node, size, kind)
+        self.runner.fill_matrix(stage, records, partial(_write_each, records, compute))
+        self.store.keep_only(node)
+        return records
+
+
+def _write_each(records: ArrayRecords[_T], compute: Callable[[int], _T], items: list[int]) -> None:
+    for item in items:
+        records.write(item, compute(item))
 
 
 def check_regressor(settings: Settings) -> None:

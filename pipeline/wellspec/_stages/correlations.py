@@ -6,14 +6,16 @@ from functools import partial
 import numpy as np
 
 from wellspec._stages.context import Context
-from wellspec._stages.preprocess import Prepared, gather_genes
+from wellspec._stages.gene_scan import GeneScan
+from wellspec._stages.preprocess import Prepared
 from wellspec._stages.read import RawValues
-from wellspec._stages.scans import GeneScan
+from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.cells import STAGE_SLOT, Cells, StoredCells, once_per_worker
 from wellspec._storage.contents.profiles import FACTS_PER_GENE, Products, Profiles
-from wellspec._storage.nodes import Matrix, Shared
+from wellspec._storage.nodes import Matrix
 from wellspec._storage.revisions import revision_of
 from wellspec._storage.shards import count_parts
+from wellspec._storage.sparse_matrix import SparseMatrix
 from wellspec._storage.store import content_key
 from wellspec_core import reliability_of
 from wellspec_core.unstable import Array, adjusted_expression, bends_of, standard_scores
@@ -24,7 +26,6 @@ _BLOCK_VALUES = 2**26  # of the profiles that one task holds while it reads all 
 _MOST_BLOCK_GENES = 1024
 _LEAST_BLOCKS = 4  # so that a smaller screen takes less memory, and several workers
 _ROWS_PER_CHUNK = 4
-_LEAST_DETECTION = 0.05  # of a gene that is not screened, for it to say anything about a program
 
 
 @dataclass(frozen=True)
@@ -43,8 +44,7 @@ class Correlations:
 
 def genes_for_programs(screened: Array, scan: GeneScan) -> Array:
     """The screened genes, and then the others that can show a program."""
-    is_informative = (scan.detection >= _LEAST_DETECTION) & ~scan.missing & ~scan.constant
-    return np.append(screened, np.setdiff1d(np.flatnonzero(is_informative), screened))
+    return np.append(screened, np.setdiff1d(scan.informative_genes, screened))
 
 
 def correlate(context: Context, raw: RawValues, prepared: Prepared) -> Correlations:
@@ -75,16 +75,18 @@ def correlate(context: Context, raw: RawValues, prepared: Prepared) -> Correlati
     return Correlations(genes, profiles, Products(products))
 
 
-def control_values(raw: Matrix, cells: Cells, columns: Array, genes: Array) -> Array:
+def control_values(raw: SparseMatrix, cells: Cells, columns: Array, genes: Array) -> Array:
     """The controls by some of the profiled genes, in rising order. `columns` has each profile's place in the input."""
     # The screened genes' controls are already laid out, which spares reading the other cells.
     is_screened = genes < len(cells.plan.genes)
     parts = [cells.raw(genes[is_screened].tolist(), cells.controls)] if is_screened.any() else []
-    parts.append(gather_genes(raw, columns[genes[~is_screened]], cells.plan.rows[cells.controls]).T)
+    parts.append(raw.gathered(columns[genes[~is_screened]].tolist(), cells.plan.rows[cells.controls]).T)
     return np.hstack(parts, dtype=np.float64)
 
 
-def _adjust(raw: Matrix, stored: StoredCells, shared: Shared[_Genes], profiles: Matrix, pieces: list[int]) -> None:
+def _adjust(
+    raw: SparseMatrix, stored: StoredCells, shared: Shared[_Genes], profiles: Matrix, pieces: list[int]
+) -> None:
     cells = stored.open()
     plan, covariates = cells.plan, cells.control_covariates
     columns = once_per_worker(STAGE_SLOT, shared, shared.read).columns

@@ -12,8 +12,9 @@ from wellspec._methods import SCREEN_METHODS
 from wellspec._methods.base import Controls
 from wellspec._stages.context import Context, regressor_key
 from wellspec._stages.select import Predictors, Selected, Verdicts, sample_of, selected_type
+from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
-from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.nodes import Records
 from wellspec._storage.revisions import revision_of
 from wellspec_core.unstable import WELL_SPECIFIED, Array, Evidence, derive_seed, random_stream, without_edges
 
@@ -79,7 +80,7 @@ def _check_without_edges(context: Context, controls: Controls, verdicts: Verdict
     if not context.method.allows_for_programs or not verdicts.assessments:
         context.runner.skip("null edges")
         return None, 0
-    genes = controls.cells.matrix.shape[0]
+    genes = controls.cells.genes
     in_random_order = random_stream(settings.seed, "null edges").permutation(genes).tolist()
     targets = sorted([gene for gene in in_random_order if gene in verdicts.assessments][:_MOST_TARGETS])
     node = context.store.node("nulledges", verdicts.key, *revision_of(f"{settings.method} null check"))

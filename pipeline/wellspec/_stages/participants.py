@@ -14,7 +14,8 @@ from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL, DROPPED, UNMEASURED
 from wellspec._methods import SCREEN_METHODS
-from wellspec._stages.scans import CellScan, GeneScan
+from wellspec._stages.cell_scan import CellScan
+from wellspec._stages.gene_scan import GeneScan
 from wellspec._storage.reader import open_bytes
 from wellspec.errors import InputError, listing
 from wellspec_core.unstable import LEAST_ROWS, Array

@@ -8,8 +8,9 @@ from wellspec._stages.context import Context, PerGene
 from wellspec._stages.effects import Effects
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.select import Verdicts
+from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
-from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.nodes import Records
 from wellspec._storage.revisions import revision_of
 from wellspec_core.unstable import Tails, ValueScale, predict_tails
 

@@ -9,17 +9,22 @@ import numpy as np
 from wellspec._input.interpret import Experiment
 from wellspec._input.nuisances import nuisances_of
 from wellspec._methods import ScreenMethod
+from wellspec._stages.cell_scan import CellScan, scan_cells
 from wellspec._stages.context import Context
+from wellspec._stages.gene_scan import GeneScan, scan_genes
 from wellspec._stages.participants import Participants, UsableCells, choose_participants, usable_cells
-from wellspec._stages.read import RawValues, tile_width
-from wellspec._stages.scans import CellScan, GeneScan, scan_cells, scan_genes
-from wellspec._storage.contents.cells import Plan, StoredCells
-from wellspec._storage.nodes import Matrix, Shared
+from wellspec._stages.read import RawValues
+from wellspec._storage.array_records import Shared
+from wellspec._storage.contents.cells import STAGE_SLOT, Plan, StoredCells, once_per_worker
+from wellspec._storage.migrations import ReleasedCells, released_cells
 from wellspec._storage.revisions import revision_of
+from wellspec._storage.sparse_matrix import Column, SparseMatrix, places_of
 from wellspec._storage.store import content_key
 from wellspec_core.unstable import Array
 
 _CHUNKS_PER_GENE = 16  # so that one knockdown can be read without the rest
+_PIECE_VALUES = 2**25  # with the zeros
+_LEAST_PIECE_GENES, _MOST_PIECE_GENES = 16, 128
 _PANEL_QUANTILE = 0.95  # nearly the largest share, but not decided by a few odd cells
 
 
@@ -39,7 +44,7 @@ class Prepared:
 def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong: set[str] | None) -> Prepared:
     """Keyed by the values and by the choice of cells and genes."""
     settings, store = context.settings, context.store
-    cell_scan = scan_cells(context, raw.matrix)
+    cell_scan = scan_cells(context, experiment, raw)
     usable = usable_cells(experiment, settings, strong, cell_scan)
     gene_scan = scan_genes(context, experiment, raw.matrix, cell_scan.values_key, usable.roles)
     least_detection = context.method.least_detection(settings)
@@ -54,20 +59,13 @@ def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong:
     shared_plan.write(plan)
 
     controls = participants.counts.controls
-    genes, cells = len(plan.genes), len(plan.rows)
-    arranged = Matrix(
-        path=store.node("cells", cell_scan.values_key, plan.genes, plan.rows, controls, *revision),
-        shape=(genes, cells),
-        axis=0,
-        step=min(tile_width(raw.matrix.shape[0]), genes),
-        chunks=(1, max(controls, cells // _CHUNKS_PER_GENE)),
-    )
-    context.runner.fill_matrix("preprocess", arranged, partial(_arrange, raw.matrix, shared_plan, arranged))
+    arranged = _arranged(context, raw.matrix, cell_scan.values_key, plan, shared_plan)
     store.keep_only(raw.matrix.path, shared_plan.path, arranged.path)
 
     of_controls = [array[:controls] for array in (plan.rows, *context.method.per_cell_inputs(plan))]
     controls_key = content_key(cell_scan.values_key, facts, plan.genes, *of_controls, *revision)
-    return Prepared(StoredCells(arranged, shared_plan), plan, cell_scan, gene_scan, usable, participants, controls_key)
+    stored = StoredCells(arranged, shared_plan, len(plan.genes))
+    return Prepared(stored, plan, cell_scan, gene_scan, usable, participants, controls_key)
 
 
 def make_plan(method: ScreenMethod, experiment: Experiment, participants: Participants, totals: Array) -> Plan:
@@ -95,27 +93,33 @@ def make_plan(method: ScreenMethod, experiment: Experiment, participants: Partic
     )
 
 
-def gather_genes(raw: Matrix, genes: Array, rows: Array) -> Array:
-    """Those genes and cells of the input's copy, genes by cells, reading a tile at a time."""
-    values = np.empty((len(genes), len(rows)), np.float32)
-    for positions, tile, columns in tiles_with(raw, genes, (0, raw.shape[0])):
-        for position, column in zip(positions, columns, strict=True):
-            values[position] = tile[:, column].take(rows)
-    return values
+def _arranged(
+    context: Context, raw: SparseMatrix, values_key: str, plan: Plan, shared_plan: Shared[Plan]
+) -> SparseMatrix | ReleasedCells:
+    """The cells and genes that take part, in chunks of one gene."""
+    cells, genes, controls = len(plan.rows), len(plan.genes), plan.controls.stop
+    depends_on = values_key, plan.genes, plan.rows, controls, *revision_of("preprocess")
+    released = released_cells(context.store.node("cells", *depends_on), genes, cells, controls, raw.shape[0])
+    if released is not None:
+        context.runner.skip("preprocess")
+        return released
+    step = int(np.clip(_PIECE_VALUES // raw.shape[0], _LEAST_PIECE_GENES, _MOST_PIECE_GENES))
+    layout = (cells, genes), 1, min(step, genes), (max(controls, cells // _CHUNKS_PER_GENE), 1)
+    arranged = SparseMatrix(context.store.node("cells", *depends_on, layout), *layout)
+    context.runner.fill_matrix("preprocess", arranged, partial(_arrange, raw, shared_plan, arranged))
+    return arranged
 
 
-def tiles_with(raw: Matrix, genes: Array, cells: tuple[int, int]) -> Iterator[tuple[Array, Array, Array]]:
-    """For each tile that holds some of the genes: their places among `genes`, the tile, and their columns in it."""
-    width = raw.chunks[1]
-    for tile_index in np.unique(genes // width).tolist():
-        positions = np.flatnonzero(genes // width == tile_index)
-        first = tile_index * width
-        stop = int(genes[positions].max()) + 1
-        yield positions, raw.read(cells, (first, stop), order="F"), genes[positions] - first
+def _arrange(raw: SparseMatrix, shared_plan: Shared[Plan], arranged: SparseMatrix, pieces: list[int]) -> None:
+    def prepare() -> tuple[Array, Array]:
+        plan = shared_plan.read()
+        return plan.genes, places_of(plan.rows, raw.shape[0])
 
+    genes, place_of_cell = once_per_worker(STAGE_SLOT, shared_plan, prepare)
 
-def _arrange(raw: Matrix, shared_plan: Shared[Plan], arranged: Matrix, pieces: list[int]) -> None:
-    plan = shared_plan.read()
+    def columns(piece: int) -> Iterator[Column]:
+        for column in raw.columns(genes[slice(*arranged.bounds(piece))].tolist()):
+            yield column.among(place_of_cell)
+
     for piece in pieces:
-        start, stop = arranged.bounds(piece)
-        arranged.write(piece, gather_genes(raw, plan.genes[start:stop], plan.rows))
+        arranged.write_columns(piece, partial(columns, piece))

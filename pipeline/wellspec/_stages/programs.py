@@ -1,26 +1,22 @@
-"""The programs stage: find the shared programs in the controls, and then score every cell on them."""
+"""The programs stage: find the shared programs in the controls."""
 
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 
-from wellspec._stages.compared import ComparedCells
 from wellspec._stages.context import Context
 from wellspec._stages.correlations import Correlations, control_values
-from wellspec._stages.preprocess import Prepared, tiles_with
+from wellspec._stages.preprocess import Prepared
 from wellspec._stages.read import RawValues
-from wellspec._storage.contents.cells import STAGE_SLOT, StoredCells, once_per_worker
+from wellspec._storage.array_records import Shared
+from wellspec._storage.contents.cells import StoredCells
 from wellspec._storage.contents.profiles import Products, ProgramSet
-from wellspec._storage.nodes import Matrix, Records, Shared
 from wellspec._storage.revisions import revision_of
-from wellspec_core import Covariates
+from wellspec._storage.sparse_matrix import SparseMatrix
 from wellspec_core.unstable import (
     Array,
-    GeneEffects,
-    GroupTests,
     Programs,
-    ValueScale,
     bends_of,
     log_scale,
     program_weights,
@@ -29,19 +25,6 @@ from wellspec_core.unstable import (
 
 _MOST_GENES = 2000  # the most correlated; the others add noise, and an eigenproblem costs the cube of its size
 _GENES_AT_ONCE = 64  # with 100,000 controls, 50 MB
-_LARGEST_DEVIATION = 8  # of one gene, in standard deviations: wide, since depth is only taken out of the sum
-
-
-@dataclass(frozen=True)
-class _Found:
-    """A `ProgramSet`, as JSON."""
-
-    scores: list[list[float]]
-    reliabilities: list[float]
-    weights: list[list[float]]
-    loadings: list[list[float]]
-    term_loadings: list[list[list[float]]]
-    medians: list[float]
 
 
 @dataclass(frozen=True)
@@ -62,10 +45,8 @@ def find_programs(context: Context, raw: RawValues, prepared: Prepared, correlat
         context.runner.skip("programs")
         programs = ProgramSet.none(profiles.genes, profiles.cells)
     else:
-        records: Records[_Found] = Records(store.node("programs", *depends_on), 1, _Found)
         compute = partial(_find, raw.matrix, prepared.stored, correlations, wanted)
-        (found,) = context.runner.all_records("programs", records, compute)
-        programs = ProgramSet(**{name: np.array(values) for name, values in vars(found).items()})
+        programs = context.each("programs", ProgramSet, 1, compute, *depends_on).read(0)
     shared = Shared(store.node("programset", *depends_on), ProgramSet)
     shared.write(programs)
     store.keep_only(shared.path)
@@ -83,7 +64,7 @@ def _among_most_correlated(products: Products) -> tuple[Array, Array]:
     return chosen, np.vstack(parts)
 
 
-def _control_medians(raw: Matrix, stored: StoredCells, columns: Array, genes: Array) -> Array:
+def _control_medians(raw: SparseMatrix, stored: StoredCells, columns: Array, genes: Array) -> Array:
     """Of those profiled genes' logs."""
     cells = stored.open()
     medians = []
@@ -93,7 +74,7 @@ def _control_medians(raw: Matrix, stored: StoredCells, columns: Array, genes: Ar
     return np.concatenate(medians)
 
 
-def _find(raw: Matrix, stored: StoredCells, profiled: Correlations, wanted: int | None, _item: int) -> _Found:
+def _find(raw: SparseMatrix, stored: StoredCells, profiled: Correlations, wanted: int | None, _item: int) -> ProgramSet:
     profiles = profiled.profiles
     chosen, correlations = _among_most_correlated(profiled.products)
     chosen_weights = program_weights(correlations, profiles.cells, count=wanted)
@@ -113,98 +94,4 @@ def _find(raw: Matrix, stored: StoredCells, profiled: Correlations, wanted: int 
     medians = np.zeros(profiles.genes)
     if len(programs):
         medians[chosen] = _control_medians(raw, stored, profiled.genes, chosen)
-    return _Found(
-        scores.tolist(),
-        reliabilities.tolist(),
-        weights.tolist(),
-        loadings.tolist(),
-        term_loadings.tolist(),
-        medians.tolist(),
-    )
-
-
-@dataclass(frozen=True)
-class Activities:
-    """The programs in the input's `rows`, in standard deviations of the controls and adjusted like the genes.
-
-    `effects` has an element per program, whose `log2fc` is in those standard deviations too.
-    """
-
-    rows: Array
-    scores: Array
-    perturbations: list[str]
-    effects: list[GeneEffects]
-
-
-@dataclass(frozen=True)
-class _Scoring:
-    columns: Array
-    weights: Array  # of the genes' logs
-    medians: Array  # of the genes' logs in the controls
-    reaches: Array  # how far each gene's log may lie from its median
-    own_gene: Array  # each cell's perturbed gene in the input, or a negative number
-    is_counts: bool
-
-
-def score_cells(
-    context: Context,
-    raw: RawValues,
-    prepared: Prepared,
-    compared: ComparedCells,
-    correlations: Correlations,
-    shared_programs: SharedPrograms,
-) -> Activities | None:
-    """Keyed by the programs and by which gene is perturbed in each cell."""
-    store, plan, programs = context.store, prepared.plan, shared_programs.programs
-    if not programs:
-        context.runner.skip("score cells")
-        return None
-    roles = prepared.participants.roles
-    spreads, _ = correlations.profiles.spreads_and_reliabilities()
-    used = programs.weights.any(axis=1) & (spreads > 0)
-    weights = programs.weights[used] / spreads[used, None]
-    reaches = _LARGEST_DEVIATION * spreads[used]
-    scoring = _Scoring(correlations.genes[used], weights, programs.medians[used], reaches, roles, plan.is_counts)
-    depends_on = shared_programs.shared.path.name, roles, raw.matrix.chunks, *revision_of("score cells")
-    shared = Shared(store.node("scoring", *depends_on), _Scoring)
-    shared.write(scoring)
-    shape = len(roles), len(programs)
-    step = raw.matrix.chunks[0]
-    matrix = Matrix(store.node("activities", *depends_on), shape, axis=0, step=step, chunks=(step, shape[1]))
-    context.runner.fill_matrix("score cells", matrix, partial(_score_blocks, raw.matrix, shared, matrix))
-    store.keep_only(shared.path, matrix.path)
-    return _adjusted(compared, matrix.read((0, shape[0]), (0, shape[1])).astype(np.float64))
-
-
-def _score_blocks(raw: Matrix, shared: Shared[_Scoring], activities: Matrix, pieces: list[int]) -> None:
-    scoring = once_per_worker(STAGE_SLOT, shared, shared.read)
-    for piece in pieces:
-        first, stop = activities.bounds(piece)
-        scores = np.zeros((stop - first, activities.shape[1]))
-        for here, tile, in_tile in tiles_with(raw, scoring.columns, (first, stop)):
-            columns = scoring.columns[here]
-            typical = scoring.medians[here]
-            reaches = scoring.reaches[here]
-            logs = log_scale(tile[:, in_tile], is_counts=scoring.is_counts)
-            # A knockdown's own gene says nothing of the program, and neither does a value that is missing.
-            is_mute = (scoring.own_gene[first:stop, None] == columns) | np.isinf(logs)
-            logs = np.clip(np.where(is_mute, typical, logs), typical - reaches, typical + reaches)
-            scores += logs @ scoring.weights[here]
-        activities.write(piece, scores)
-
-
-def _adjusted(compared: ComparedCells, scores: Array) -> Activities:
-    rows, controls = compared.rows, compared.controls
-    perturbations, nuisances = compared.perturbations, compared.nuisances
-    covariates = Covariates(nuisances.continuous, nuisances.categorical, np.ones(len(rows)))
-    of_controls = covariates[:controls]
-    scores = scores[rows]
-    scores -= of_controls.trends.design_of(covariates) @ of_controls.trends.coefficients(scores[:controls])
-    scores /= np.maximum(scores[:controls].std(axis=0), np.finfo(float).tiny)
-
-    effects = []
-    if perturbations.names:
-        tested, members = slice(compared.tested), perturbations.members
-        tests = GroupTests(covariates[tested], compared.references, members, members[:, :0], ValueScale.READINGS)
-        effects = [tests.of_values(values, with_distances=False) for values in scores[tested].T]
-    return Activities(rows, scores, perturbations.names, effects)
+    return ProgramSet(scores, reliabilities, weights, loadings, term_loadings, medians)

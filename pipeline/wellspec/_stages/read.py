@@ -1,4 +1,4 @@
-"""The read stage: copy the input's values into the store, in one pass, under a fingerprint of its content."""
+"""The read stage: copy the input's values that are not 0 into the store, under a fingerprint of its content."""
 
 import hashlib
 import shutil
@@ -9,28 +9,33 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from wellspec._input.formats.detect import reading
 from wellspec._input.interpret import Experiment
-from wellspec._input.source import InMemory, Source, Values
+from wellspec._input.source import BY_CELL, InMemory, Source, Values
 from wellspec._stages.context import Context
-from wellspec._storage.nodes import Matrix, Records
+from wellspec._storage.nodes import Records
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import retried
 from wellspec._storage.revisions import revision_of
+from wellspec._storage.shards import count_parts
+from wellspec._storage.sparse_matrix import SparseMatrix
 from wellspec._storage.store import Store, content_key
 from wellspec.errors import InputError
-from wellspec_core.unstable import Array
 
-_PIECE_VALUES = 2**24  # 64 MB, which one task copies
-_TILE_VALUES = 2**26  # 256 MB: all the cells of the genes that one task handles
-_LEAST_TILE_GENES, _MOST_TILE_GENES = 16, 128
-_LEAST_PIECE_CELLS, _MOST_PIECE_CELLS = 16, 2**16
+_PIECE_VALUES = 2**23  # that are not 0, in what one task copies
+#: A band of genes is read from every piece, so there must not be too many of those.
+_MOST_PIECES = 4000
+_MOST_BLOCK_CELLS = 2**16
+_LEAST_DENSITY = 1 / 32  # A sample of a few cells may show far fewer counts than the others have.
+_BAND_VALUES = 2**26  # all the cells of the genes that are read together
+_LEAST_BAND_GENES, _MOST_BAND_GENES = 8, 32
 _HASH_BYTES = 2**28  # what one task hashes
 _HASH_BLOCK_BYTES = 2**22
 _PARTS_HASHED_BY_DRIVER = 2  # for so few, starting workers would take longer
-# Compressed bytes per value: zeros take next to nothing, counts about a byte, and other values nearly all four.
-_BYTES_PER_VALUE, _BYTES_PER_COUNT, _BYTES_PER_REAL = 0.05, 1.2, 3.6
+# Compressed bytes for a value that is not 0, with its place.
+_BYTES_PER_COUNT, _BYTES_PER_REAL = 1.6, 4.2
 
 #: Some stretches of files, each given by its file and its first byte.
 _Part = list[tuple[Path, int]]
@@ -51,7 +56,7 @@ class _FileState(NamedTuple):
 class RawValues:
     """The store's copy of the input, cells by genes."""
 
-    matrix: Matrix
+    matrix: SparseMatrix
     fingerprint: str
 
 
@@ -84,22 +89,26 @@ def _has_changed(context: Context, experiment: Experiment, states_before: list[_
     return _fingerprint(context, experiment.source, experiment.values) != fingerprint
 
 
-def tile_width(cells: int) -> int:
-    """How many genes are handled together, so that all their cells fit a worker's memory."""
-    return int(np.clip(_TILE_VALUES // cells, _LEAST_TILE_GENES, _MOST_TILE_GENES))
+def band_width(cells: int) -> int:
+    """How many genes are read together, so that all their cells fit a worker's memory."""
+    return int(np.clip(_BAND_VALUES // cells, _LEAST_BAND_GENES, _MOST_BAND_GENES))
+
+
+def _density(values: Values) -> float:
+    """The share of a sample of the values that are not 0."""
+    with reading("The input"):
+        sample = retried(values.sample)
+    return np.count_nonzero(sample) / max(len(sample), 1)
 
 
 def disk_bytes(experiment: Experiment) -> float:
     """The size of the two compressed copies that a run makes."""
-    with reading("The input"):
-        sample = retried(experiment.values.sample)
-    nonzero_share = np.count_nonzero(sample) / max(len(sample), 1)
     per_nonzero = _BYTES_PER_COUNT if experiment.is_counts else _BYTES_PER_REAL
     cells, genes = experiment.values.shape
-    return 2 * cells * genes * (_BYTES_PER_VALUE + nonzero_share * per_nonzero)
+    return 2 * cells * genes * _density(experiment.values) * per_nonzero
 
 
-def _check_disk(experiment: Experiment, matrix: Matrix) -> None:
+def _check_disk(experiment: Experiment, matrix: SparseMatrix) -> None:
     missing = len(matrix.missing())
     if not missing:
         return
@@ -154,7 +163,8 @@ def _fingerprint(context: Context, source: Source, values: Values) -> str:
     if isinstance(values, InMemory):
         layout = _layout(context.store, values, "")
         bounds = [layout.bounds(piece) for piece in layout.pieces]
-        return content_key([content_key(piece) for piece in values.pieces(bounds)])
+        pieces = values.sparse_pieces(bounds)
+        return content_key([content_key(piece.shape, piece.indptr, piece.indices, piece.data) for piece in pieces])
     parts = _parts(source.files)
     if len(parts) <= _PARTS_HASHED_BY_DRIVER:
         hashes = [_hash_part(parts, part) for part in range(len(parts))]
@@ -166,29 +176,31 @@ def _fingerprint(context: Context, source: Source, values: Values) -> str:
     return content_key(hashes, names)
 
 
-def _layout(store: Store, values: Values, key: str) -> Matrix:
+def _layout(store: Store, values: Values, key: str) -> SparseMatrix:
     """Pieces in the input's own direction, in chunks that can be read in either."""
     cells, genes = values.shape
-    chunk_cells = min(max(_PIECE_VALUES // genes, _LEAST_PIECE_CELLS), cells, _MOST_PIECE_CELLS)
-    chunk_genes = min(tile_width(cells), genes)
-    chunks = chunk_cells, chunk_genes
-    if values.axis == 0:
-        step = chunk_cells
+    band_genes = min(band_width(cells), genes)
+    values_per_line = values.line_length * max(_density(values), _LEAST_DENSITY)
+    lines = max(int(_PIECE_VALUES / values_per_line), count_parts(values.line_count, _MOST_PIECES))
+    lines = min(lines, values.line_count)
+    if values.axis == BY_CELL:
+        block_cells = step = min(lines, _MOST_BLOCK_CELLS)
     else:
-        piece_genes = min(_PIECE_VALUES // cells, genes)
-        step = chunk_genes * max(piece_genes // chunk_genes, 1)
-    return Matrix(store.node("input", key, values.shape, values.axis, chunks), values.shape, values.axis, step, chunks)
+        block_cells = min(cells, _MOST_BLOCK_CELLS)
+        step = band_genes * max(lines // band_genes, 1)
+    layout = values.shape, values.axis, step, (block_cells, band_genes)
+    return SparseMatrix(store.node("input", key, "sparse", layout), *layout)
 
 
-def _copy_pieces(values: Values, matrix: Matrix, pieces: list[int]) -> None:
+def _copy_pieces(values: Values, matrix: SparseMatrix, pieces: list[int]) -> None:
     """A reader that gives up at a passing error starts again from the piece that it had reached."""
     bounds = [matrix.bounds(piece) for piece in pieces]
-    reader: Iterator[Array] | None = None
+    reader: Iterator[sparse.csr_matrix] | None = None
 
-    def read_piece(position: int) -> Array:
+    def read_piece(position: int) -> sparse.csr_matrix:
         nonlocal reader
         if reader is None:
-            reader = values.pieces(bounds[position:])
+            reader = values.sparse_pieces(bounds[position:])
         try:
             with reading("The input"):
                 return next(reader)
@@ -197,13 +209,13 @@ def _copy_pieces(values: Values, matrix: Matrix, pieces: list[int]) -> None:
             raise
 
     for position, piece in enumerate(pieces):
-        block = retried(read_piece, position)
-        matrix.write(piece, _without_nan(block))
+        matrix.write(piece, _by_gene(retried(read_piece, position), matrix.axis))
 
 
-def _without_nan(block: Array) -> Array:
-    """Anything not finite becomes +infinity, since NaN marks a lost chunk."""
-    finite = np.isfinite(block)
-    if finite.all():
-        return block
-    return np.where(finite, block, np.float32(np.inf))
+def _by_gene(lines: sparse.csr_matrix, axis: int) -> sparse.csc_matrix:
+    """A copy in the one form that these values have. Anything not finite becomes +infinity."""
+    block = lines.tocsc() if axis == BY_CELL else lines.T.copy()
+    block.sum_duplicates()
+    block.eliminate_zeros()
+    np.copyto(block.data, np.inf, where=~np.isfinite(block.data))
+    return block

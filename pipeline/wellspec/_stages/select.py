@@ -13,8 +13,9 @@ from wellspec._methods.base import Controls
 from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context, Failure, regressor_key
 from wellspec._stages.preprocess import Prepared
+from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
-from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.nodes import Records
 from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
 from wellspec_core import Assessment

@@ -12,11 +12,12 @@ from wellspec._stages.blankets import Network
 from wellspec._stages.context import Context, PerGene
 from wellspec._stages.preprocess import Prepared
 from wellspec._stages.select import Verdicts
+from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.cells import STAGE_SLOT, Cells, once_per_worker
 from wellspec._storage.contents.edge_checks import EdgeCheck, KnockdownTest, Shift
 from wellspec._storage.contents.sketches import sketch_comparison, sketch_fit
 from wellspec._storage.migrations import released_checks
-from wellspec._storage.nodes import Records, Shared
+from wellspec._storage.nodes import Records
 from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
 from wellspec_core import mann_whitney, relative_bias

@@ -1,16 +1,26 @@
-"""Read the records that earlier releases stored."""
+"""Read what earlier releases stored."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+
 from wellspec._storage.contents.edge_checks import EdgeCheck, KnockdownTest, Shift
 from wellspec._storage.contents.sketches import Packed
-from wellspec._storage.nodes import Records
-from wellspec._storage.revisions import REVISIONS
-from wellspec._storage.store import Store
+from wellspec._storage.nodes import Matrix, Records
+from wellspec._storage.retry import exists, names_in
+from wellspec._storage.revisions import REVISIONS, revision_of
+from wellspec._storage.shards import count_parts
+from wellspec._storage.store import Store, content_key
+from wellspec_core.unstable import Array
 
 #: What the releases before 0.2 stored for this stage is what this revision of it computes.
 _RELEASED_VALIDATE_REVISION = 1
+# How those releases cut their dense copies of the input. The names of their nodes depend on it.
+_TILE_VALUES, _LEAST_TILE_GENES, _MOST_TILE_GENES = 2**26, 16, 128
+_PIECE_VALUES, _LEAST_PIECE_CELLS, _MOST_PIECE_CELLS = 2**24, 16, 2**16
+_CHUNKS_PER_GENE = 16
 
 
 @dataclass(frozen=True)
@@ -70,3 +80,57 @@ def released_checks(store: Store, key: str, select_node: str) -> dict[int, list[
         Records(store.node("validate", key, "with fits"), 0, list[EdgeCheck])
     )
     return of_first_release | of_second_release
+
+
+def released_tile_width(cells: int) -> int:
+    """How many genes a tile had. A record of the scan by genes still has as many."""
+    return int(np.clip(_TILE_VALUES // cells, _LEAST_TILE_GENES, _MOST_TILE_GENES))
+
+
+def released_layout(shape: tuple[int, int], axis: int) -> tuple[int, tuple[int, int]]:
+    """The step and the chunks of the dense copy."""
+    cells, genes = shape
+    chunk_cells = min(max(_PIECE_VALUES // genes, _LEAST_PIECE_CELLS), cells, _MOST_PIECE_CELLS)
+    chunk_genes = min(released_tile_width(cells), genes)
+    piece_genes = min(_PIECE_VALUES // cells, genes)
+    step = chunk_genes * max(piece_genes // chunk_genes, 1) if axis else chunk_cells
+    return step, (chunk_cells, chunk_genes)
+
+
+@dataclass(frozen=True)
+class ReleasedCellBlock:
+    totals: list[float]
+    whole: bool
+    negative: bool
+    hash: str
+
+
+def has_released_scan(store: Store) -> bool:
+    return any(name.startswith("cellscan-") for name in names_in(store.path))
+
+
+def released_cell_scan(
+    store: Store, fingerprint: str, identity: object, shape: tuple[int, int], axis: int
+) -> list[ReleasedCellBlock]:
+    """All the records of the scan by cells, or none."""
+    _, chunks = released_layout(shape, axis)
+    copy = store.node("input", content_key(fingerprint, identity, *revision_of("read")), shape, axis, chunks)
+    node = store.node("cellscan", copy.name, *revision_of("scan cells"))
+    blocks: dict[int, ReleasedCellBlock] = dict(Records(node, 0, ReleasedCellBlock))
+    if len(blocks) < count_parts(shape[0], chunks[0]):
+        return []
+    return [blocks[block] for block in sorted(blocks)]
+
+
+class ReleasedCells(Matrix):
+    """The dense genes by cells that take part, read like the sparse ones."""
+
+    def dense(self, genes: Sequence[int], cells: tuple[int, int]) -> Array:
+        return np.vstack([self.read((gene, gene + 1), cells) for gene in genes])
+
+
+def released_cells(node: Path, genes: int, cells: int, controls: int, input_cells: int) -> ReleasedCells | None:
+    """If that node is whole."""
+    step = min(released_tile_width(input_cells), genes)
+    matrix = ReleasedCells(node, (genes, cells), 0, step, (1, max(controls, cells // _CHUNKS_PER_GENE)))
+    return matrix if exists(node) and not matrix.missing() else None

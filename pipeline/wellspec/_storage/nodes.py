@@ -1,17 +1,19 @@
-"""The three kinds of node in cache.zarr. Nothing outside this package knows about Zarr's files.
+"""The nodes of cache.zarr: dense matrices, logs of JSON records, and what all sharded nodes share.
 
-A node is a matrix, written a shard at a time; a log of JSON records, written a batch at a time; or one record of
-small arrays. A file is written under a temporary name and renamed, so a chunk is complete or absent. Every chunk
-carries a checksum, and to Zarr an absent one reads as NaN, which is never stored.
+Nothing outside this package knows about Zarr's files. A file is written under a temporary name and renamed, so a chunk
+is complete or absent. Every chunk carries a checksum. To Zarr a matrix's absent chunk reads as NaN, which is never
+stored.
 
 An error of the file system never removes anything. Only a chunk that was read and is wrong is computed again.
 """
 
 import json
-from collections.abc import Callable, Iterator, Mapping
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass, fields
-from functools import cache
+from dataclasses import asdict, dataclass
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from typing import Any, Generic, Literal, TypeVar
 
@@ -19,20 +21,18 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from wellspec._storage.retry import names_in, remove, remove_tree
-from wellspec._storage.shards import BLOSC_SETTINGS, Shard, count_parts, overlaps_of
+from wellspec._storage.shards import BLOSC_SETTINGS, Position, Shard, count_parts, overlaps_of
 from wellspec._storage.zarr_files import (
     BAD_CONTENT,
     declare_array,
-    declare_group,
-    group_attributes,
     open_if_sound,
-    open_to_read,
     open_to_write,
     written_chunks,
 )
 from wellspec_core.unstable import Array
 
 _T = TypeVar("_T")
+_VALUE = np.dtype("<f4")
 
 
 class DamagedCache(Exception):
@@ -56,16 +56,12 @@ def _with_second_look(path: Path, read: Callable[[Path], _T]) -> _T:
         raise _damaged(path) from error
 
 
-def _whole(array: Any, selection: Any) -> Array:
-    values = array[selection]
-    if np.isnan(values).any():
-        raise FileNotFoundError("a chunk is absent")
-    return values
-
-
 @dataclass(frozen=True)
-class Matrix:
-    """A float32 matrix split along `axis` into pieces of `step`, one file each, and readable in smaller `chunks`."""
+class Sharded(ABC):
+    """An array of two dimensions that is split along `axis` into pieces of `step`, one file each.
+
+    It can be read in smaller `chunks`.
+    """
 
     path: Path
     shape: tuple[int, int]
@@ -82,25 +78,62 @@ class Matrix:
         return range(count_parts(self.shape[self.axis], self.step))
 
     @property
-    def _shard_shape(self) -> tuple[int, int]:
+    def _grid(self) -> tuple[int, int]:
+        """How many chunks a piece has, each way."""
         across = 1 - self.axis
-        width = count_parts(self.shape[across], self.chunks[across]) * self.chunks[across]
-        return (width, self.step) if self.axis else (self.step, width)
+        width = count_parts(self.shape[across], self.chunks[across])
+        length = self.step // self.chunks[self.axis]
+        return (width, length) if self.axis else (length, width)
 
     def _shard(self, piece: int) -> Shard:
-        return Shard(self.path / (f"c.0.{piece}" if self.axis else f"c.{piece}.0"), self._shard_shape, self.chunks)
+        return Shard(self.path / (f"c.0.{piece}" if self.axis else f"c.{piece}.0"), self._grid)
+
+    @abstractmethod
+    def _declare(self) -> None:
+        """Write the metadata afresh, which mends any damage to it and leaves the pieces."""
 
     def missing(self) -> list[int]:
-        """The pieces still to write. Creates the matrix if need be, so only the run's driver calls it."""
-        layout = {"shape": self.shape, "chunks": self.chunks, "shards": self._shard_shape}
+        """The pieces still to write. Creates the node if need be, so only the run's driver calls it."""
+        self._declare()
+        written = {index[self.axis] for index in written_chunks(self.path)}
+        return [piece for piece in self.pieces if piece not in written]
+
+    def _write_chunks(self, piece: int, chunks: Callable[[], Iterable[tuple[Position, Array]]]) -> None:
+        _with_second_look(self.path, lambda _: self._shard(piece).write(chunks()))
+
+    def _from_piece(self, piece: int, read: Callable[[Shard], _T]) -> _T:
+        """A piece that is wrong at two readings is removed, so that `missing` lists it."""
+        shard = self._shard(piece)
+        with suppress(*BAD_CONTENT):
+            return read(shard)
+        # NFS remembers that a name was absent until its folder is listed. If this machine still does not see the file,
+        # it may be there and sound.
+        names_in(self.path.parent)
+        if shard.path.name not in names_in(self.path):
+            raise _damaged(shard.path)
+        try:
+            return read(shard)
+        except BAD_CONTENT as error:
+            remove(shard.path)
+            raise _damaged(shard.path) from error
+
+
+class Matrix(Sharded):
+    """A dense matrix of float32."""
+
+    def _declare(self) -> None:
+        shards = self._grid[0] * self.chunks[0], self._grid[1] * self.chunks[1]
+        layout = {"shape": self.shape, "chunks": self.chunks, "shards": shards}
         array = open_if_sound(self.path)
         if array is not None and any(getattr(array, name) != sizes for name, sizes in layout.items()):
             # Pieces that were cut in another way cannot be used.
             remove_tree(self.path)
-        # Written afresh, which mends any damage to the metadata and leaves the pieces.
         declare_array(self.path, blosc=BLOSC_SETTINGS, dtype="float32", fill_value=np.nan, **layout)
-        written = {index[self.axis] for index in written_chunks(self.path)}
-        return [piece for piece in self.pieces if piece not in written]
+
+    def _chunks_of(self, corner: tuple[int, int], values: Array) -> list[tuple[Any, Any, Any]]:
+        """For values that begin at that corner: each chunk's position, and the overlap within it and within them."""
+        by_axis = map(overlaps_of, corner, values.shape, self.chunks)
+        return [tuple(zip(*overlaps, strict=True)) for overlaps in product(*by_axis)]  # type: ignore[misc]
 
     def write(self, piece: int, values: Array) -> None:
         """Store a piece, which must hold no NaN."""
@@ -108,7 +141,17 @@ class Matrix:
         shape = (self.shape[0], stop - first) if self.axis else (stop - first, self.shape[1])
         if values.shape != shape or np.isnan(values).any():
             raise ValueError(f"A piece of {self.path.name} must have the shape {shape} and no NaN.")
-        _with_second_look(self.path, lambda _: self._shard(piece).write(values))
+
+        def chunks() -> Iterator[tuple[Position, Array]]:
+            chunk = np.empty(self.chunks, _VALUE)
+            for position, in_chunk, in_values in self._chunks_of((0, 0), values):
+                part = values[in_values]
+                if part.shape != self.chunks:
+                    chunk[:] = np.nan
+                chunk[in_chunk] = part
+                yield position, chunk
+
+        self._write_chunks(piece, chunks)
 
     def read(self, rows: tuple[int, int], columns: tuple[int, int], *, order: Literal["C", "F"] = "C") -> Array:
         """A rectangle of the matrix. With order "F", each column is contiguous."""
@@ -116,26 +159,17 @@ class Matrix:
         first, last = (rows, columns)[self.axis]
         for piece, in_piece, in_values in overlaps_of(first, last - first, self.step):
             if self.axis:
-                self._read_piece(piece, values[:, in_values], (rows[0], in_piece.start))
+                part, corner = values[:, in_values], (rows[0], in_piece.start)
             else:
-                self._read_piece(piece, values[in_values], (in_piece.start, columns[0]))
+                part, corner = values[in_values], (in_piece.start, columns[0])
+            self._from_piece(piece, partial(self._fill, part, corner))
         return values
 
-    def _read_piece(self, piece: int, values: Array, corner: tuple[int, int]) -> None:
-        """A piece that is wrong at two readings is removed, so that `missing` lists it."""
-        shard = self._shard(piece)
-        with suppress(*BAD_CONTENT):
-            return shard.read_into(values, corner)
-        # NFS remembers that a name was absent until its folder is listed. If this machine still does not see the file,
-        # it may be there and sound.
-        names_in(self.path.parent)
-        if shard.path.name not in names_in(self.path):
-            raise _damaged(shard.path)
-        try:
-            return shard.read_into(values, corner)
-        except BAD_CONTENT as error:
-            remove(shard.path)
-            raise _damaged(shard.path) from error
+    def _fill(self, values: Array, corner: tuple[int, int], shard: Shard) -> None:
+        overlaps = self._chunks_of(corner, values)
+        chunks = shard.read(position for position, _, _ in overlaps)
+        for (_, in_chunk, in_values), chunk in zip(overlaps, chunks, strict=True):
+            values[in_values] = np.frombuffer(chunk, _VALUE).reshape(self.chunks)[in_chunk]
 
 
 @cache
@@ -187,38 +221,3 @@ class Records(Generic[_T]):
         declare_array(self.path, shape=(self.size,), chunks=(1,), dtype=str, fill_value="")
         done = {item for item, _ in self}
         return [item for item in items if item not in done]
-
-
-@dataclass(frozen=True)
-class Shared(Generic[_T]):
-    """One dataclass of small arrays and plain values, which the driver writes afresh in each run for the workers."""
-
-    path: Path
-    kind: type[_T]
-
-    def write(self, record: Any) -> None:
-        """Replace the content."""
-        content = {field.name: getattr(record, field.name) for field in fields(record)}
-        arrays = {name: value for name, value in content.items() if isinstance(value, np.ndarray)}
-        facts = {name: value for name, value in content.items() if name not in arrays}
-        layouts = {name: [values.shape, values.dtype.str] for name, values in arrays.items()}
-        declare_group(self.path, {"facts": facts, "arrays": layouts})
-        for name, values in arrays.items():
-            if values.size:
-                declare_array(self.path / name, shape=values.shape, chunks=values.shape, dtype="f8", fill_value=np.nan)
-                open_to_write(self.path / name)[...] = values
-
-    def read(self) -> _T:
-        """The record."""
-        return _with_second_look(self.path, self._read)
-
-    def _read(self, path: Path) -> _T:
-        attributes = group_attributes(path)
-        content = dict(attributes["facts"])
-        for name, (shape, dtype) in attributes["arrays"].items():
-            if np.prod(shape):
-                values = _whole(open_to_read(path / name), ...)
-            else:
-                values = np.empty(shape)
-            content[name] = values.astype(dtype)
-        return self.kind(**content)

@@ -1,4 +1,4 @@
-"""Reads and writes one shard of a float32 matrix, in the layout of Zarr's `sharding_indexed` codec.
+"""Reads and writes one shard, in the layout of Zarr's `sharding_indexed` codec.
 
 Zarr's own pipeline spends over a millisecond on each chunk, several times what one gene's values take to decompress.
 Any Zarr reader opens these files. A shard is its chunks, and then an index of their offsets and lengths. Each chunk and
@@ -7,9 +7,10 @@ the index end in a CRC-32C.
 
 import os
 import uuid
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import product
 from pathlib import Path
+from typing import Any
 
 import google_crc32c
 import numpy as np
@@ -21,11 +22,18 @@ from wellspec._storage.store import PARTIAL_SUFFIX, write_and_rename
 from wellspec_core.unstable import Array
 
 #: Twice as fast as zstd, and as small on counts. Blosc notes its settings in each chunk, so any others are read too.
-BLOSC_SETTINGS = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}
+BLOSC_SETTINGS: dict[str, Any] = {"cname": "lz4", "clevel": 5, "shuffle": "bitshuffle"}
 _BLOSC = Blosc(BLOSC_SETTINGS["cname"], BLOSC_SETTINGS["clevel"], Blosc.BITSHUFFLE)
-_VALUE, _INDEX_ENTRY = np.dtype("<f4"), np.dtype("<u8")
+_INDEX_ENTRY = np.dtype("<u8")
+#: What chunks of any length are made of.
+WORD = np.dtype("<u4")
+#: Zarr begins such a chunk with its number of elements, which is 1, and that element's length in bytes.
+_HEADER_WORDS = 2
 _ABSENT = 2**64 - 1
 _CHECKSUM_BYTES = 4
+
+#: A chunk's row and column among those of its shard.
+Position = tuple[int, int]
 
 
 def count_parts(size: int, step: int) -> int:
@@ -55,34 +63,30 @@ def overlaps_of(first: int, count: int, step: int) -> list[tuple[int, slice, sli
     return overlaps
 
 
+def as_element(*parts: Array) -> Array:
+    """The chunk whose one element, of Zarr's `variable_length_bytes`, is these arrays of words."""
+    header = np.array([1, sum(part.nbytes for part in parts)], WORD)
+    return np.concatenate([header, *parts])
+
+
+def element_of(chunk: bytes) -> Array:
+    """The words that `as_element` was given."""
+    return np.frombuffer(chunk, WORD)[_HEADER_WORDS:]
+
+
 @dataclass(frozen=True)
 class Shard:
-    """A file with room for `shape` values, which is a whole number of `chunks`."""
+    """A file with room for a `grid` of chunks."""
 
     path: Path
-    shape: tuple[int, int]
-    chunks: tuple[int, int]
+    grid: tuple[int, int]
 
-    @property
-    def _index_shape(self) -> tuple[int, int, int]:
-        return self.shape[0] // self.chunks[0], self.shape[1] // self.chunks[1], 2
-
-    def _chunks_of(self, corner: tuple[int, int], values: Array) -> list[tuple[tuple, tuple, tuple]]:
-        """For values that begin at that corner: each chunk's position, and the overlap within it and within them."""
-        by_axis = map(overlaps_of, corner, values.shape, self.chunks)
-        return [tuple(zip(*overlaps, strict=True)) for overlaps in product(*by_axis)]  # type: ignore[misc]
-
-    def write(self, values: Array) -> None:
-        """Fill the shard from its first corner. The file is complete or absent."""
-        index = np.full(self._index_shape, _ABSENT, _INDEX_ENTRY)
-        chunk = np.empty(self.chunks, _VALUE)
+    def write(self, chunks: Iterable[tuple[Position, Array]]) -> None:
+        """The file is complete or absent. Each chunk is compressed before the next is asked for."""
+        index = np.full((*self.grid, 2), _ABSENT, _INDEX_ENTRY)
         stored = []
         offset = 0
-        for position, in_chunk, in_values in self._chunks_of((0, 0), values):
-            part = values[in_values]
-            if part.shape != self.chunks:
-                chunk[:] = np.nan
-            chunk[in_chunk] = part
+        for position, chunk in chunks:
             stored.append(_with_checksum(_BLOSC.encode(chunk)))
             index[position] = offset, len(stored[-1])
             offset += len(stored[-1])
@@ -91,17 +95,15 @@ class Shard:
         unfinished = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
         retried(write_and_rename, self.path, b"".join(stored), unfinished)
 
-    def read_into(self, values: Array, corner: tuple[int, int]) -> None:
-        """Fill `values` from that corner of the shard on. Raises ValueError if the file is cut or altered."""
-        index_bytes = int(np.prod(self._index_shape)) * _INDEX_ENTRY.itemsize + _CHECKSUM_BYTES
-        chunk = np.empty(self.chunks, _VALUE)
+    def read(self, positions: Iterable[Position]) -> Iterator[bytes]:
+        """Those chunks. Raises ValueError if the file is cut or altered."""
+        index_bytes = self.grid[0] * self.grid[1] * 2 * _INDEX_ENTRY.itemsize + _CHECKSUM_BYTES
         with open_bytes(self.path) as file:
             file.seek(max(file.seek(0, os.SEEK_END) - index_bytes, 0))
-            index = np.frombuffer(_checked(file.read(index_bytes)), _INDEX_ENTRY).reshape(self._index_shape)
-            for position, in_chunk, in_values in self._chunks_of(corner, values):
+            index = np.frombuffer(_checked(file.read(index_bytes)), _INDEX_ENTRY).reshape(*self.grid, 2)
+            for position in positions:
                 offset, length = index[position].tolist()
                 if offset == _ABSENT:
                     raise ValueError("a chunk is absent")
                 file.seek(offset)
-                _BLOSC.decode(_checked(file.read(length)), chunk)
-                values[in_values] = chunk[in_chunk]
+                yield _BLOSC.decode(_checked(file.read(length)))

@@ -6,6 +6,7 @@ import json
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ PARTIAL_SUFFIX = ".partial"
 
 
 def content_key(*parts: Any) -> str:
-    """A short hash of plain values and arrays, which differs whenever they do.
+    """A short hash of plain values, arrays and records of those, which differs whenever they do.
 
     Text, lists and arrays show where they end. Numbers do not: 1 and then 11 would read as 11 and then 1. So a comma
     goes between two numbers. It goes nowhere else, which keeps every released key that had only one reading.
@@ -37,7 +38,11 @@ def content_key(*parts: Any) -> str:
             digest.update(b",")
         follows_number = is_number
 
-        if not isinstance(part, np.ndarray):
+        if is_dataclass(part):
+            digest.update(content_key(*(getattr(part, field.name) for field in fields(part))).encode())
+        elif isinstance(part, list) and any(is_dataclass(each) for each in part):
+            digest.update(content_key(len(part), *part).encode())
+        elif not isinstance(part, np.ndarray):
             digest.update(json.dumps(part, sort_keys=True).encode())
         elif part.dtype == object:
             raise TypeError("The bytes of an array of objects are addresses, and say nothing of its content.")

@@ -1,14 +1,19 @@
 """Zarr's files, with each read or write retried by itself, and what counts as damage to them."""
 
+import warnings
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
+from zarr.dtype import VariableLengthBytes
+from zarr.errors import UnstableSpecificationWarning
 from zarr.storage import LocalStore, MemoryStore
 
 from wellspec._storage.retry import names_in, retried, retried_async
+from wellspec._storage.shards import BLOSC_SETTINGS
 from wellspec._storage.store import write_atomically
 
 METADATA_FILE = "zarr.json"
@@ -59,11 +64,6 @@ def open_if_sound(path: Path) -> Any:
         return None
 
 
-def group_attributes(path: Path) -> Any:
-    """The attributes of a group that exists."""
-    return zarr.open_group(RetryingStore(path, read_only=True), mode="r", zarr_format=3).attrs
-
-
 def _save_metadata(path: Path, files: dict[str, Any]) -> None:
     retried(path.mkdir, parents=True, exist_ok=True)
     write_atomically(path / METADATA_FILE, files[METADATA_FILE].to_bytes().decode())
@@ -77,11 +77,28 @@ def declare_array(path: Path, blosc: Mapping[str, Any] = _USUAL_BLOSC, **layout:
     _save_metadata(path, files)
 
 
-def declare_group(path: Path, attributes: dict[str, Any]) -> None:
-    """Write a group's metadata and leave its members."""
+@lru_cache
+def _metadata_of_elements(shape: tuple[int, int], grid: tuple[int, int], is_scratch: bool) -> dict[str, Any]:
     files: dict[str, Any] = {}
-    zarr.create_group(MemoryStore(files), attributes=attributes)
-    _save_metadata(path, files)
+    with warnings.catch_warnings():
+        # Zarr warns that other libraries may not know this type.
+        warnings.simplefilter("ignore", UnstableSpecificationWarning)
+        zarr.create_array(
+            MemoryStore(files),
+            shape=shape,
+            chunks=(1, 1),
+            shards=grid,
+            dtype=VariableLengthBytes(),
+            compressors=(BloscCodec(**BLOSC_SETTINGS), Crc32cCodec()),
+            chunk_key_encoding=_FLAT_FILES,
+            attributes={"scratch": is_scratch},
+        )
+    return files
+
+
+def declare_elements(path: Path, shape: tuple[int, int], grid: tuple[int, int], *, is_scratch: bool = False) -> None:
+    """The same for an array whose elements are bytes of any length, one to a chunk and a `grid` of them to a file."""
+    _save_metadata(path, _metadata_of_elements(shape, grid, is_scratch))
 
 
 def written_chunks(path: Path) -> list[tuple[int, ...]]:

@@ -59,7 +59,7 @@ def read_loom(path: Path, settings: Settings) -> Source:
         layers: dict[str, Selectable] = {}
         for name, location in locations.items():
             if file[location].shape == (genes, cells) and file[location].dtype.kind in NUMERIC_KINDS:
-                layers[name] = StoredValues(path, location, (cells, genes), BY_GENE)
+                layers[name] = StoredValues(path, location, (cells, genes), BY_GENE, is_sparse=False)
 
     gene_column = _naming_column(var, _GENE_NAMES)
     if gene_column is None:

@@ -42,6 +42,7 @@ class StoredValues(RandomAccess):
     location: str
     shape: tuple[int, int]
     axis: int = BY_CELL
+    is_sparse: bool = True
 
     def identity(self) -> str:
         return self.location
@@ -74,7 +75,7 @@ def stored_values(path: Path, node: Node) -> StoredValues | None:
     if is_array(node):
         is_matrix = node.shape is not None and len(node.shape) == 2
         if is_matrix and node.dtype.kind in NUMERIC_KINDS:
-            return StoredValues(path, location, node.shape)
+            return StoredValues(path, location, node.shape, is_sparse=False)
         return None
 
     # The attributes named h5sparse are those of files from before AnnData 0.7.

@@ -16,6 +16,7 @@ from wellspec._results.plots.layout import confirmed_layout, knockdown_layout
 from wellspec._results.plots.numbers import heat_map, scorecard_curve
 from wellspec._results.result import Result
 from wellspec._results.scorecard import in_order_of_merit
+from wellspec._results.stored_anndata import unread
 from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR, change_name
 from wellspec._storage.contents.sketches import BINS, POINTS, Packed
 
@@ -100,8 +101,8 @@ def _effects(effects: Any) -> dict[str, object] | None:
     return {
         "perturbations": list(effects.obs_names),
         "genes": list(effects.var_names),
-        "moves": [_packed_moves(of_perturbation) for of_perturbation in tally.of_perturbations],
-        "movedBy": [_packed_moves(of_gene) for of_gene in tally.of_genes],
+        "moves": [_packed_moves(of_perturbation) for of_perturbation in tally.of_perturbations()],
+        "movedBy": [_packed_moves(of_gene) for of_gene in tally.of_genes()],
         "heatMap": {
             "perturbations": clustered.perturbations,
             "genes": clustered.genes,
@@ -145,7 +146,7 @@ def page_data(result: Result, ordered_edges: pd.DataFrame) -> str:
             "targets": _columns(result.targets, _TARGET_COLUMNS),
             "perturbations": _columns(result.perturbations, [column.name for column in TABLES["perturbations"]]),
             "guides": _columns(result.guides, [column.name for column in TABLES["guides"]]),
-            "effects": _effects(result.effects),
+            "effects": _effects(unread(result, "effects")),
             "network": {"edges": len(layout.edges), "places": list(layout.places.items())},
             "drawn": {
                 "edges": _columns(drawn.edges, ["predictor", "target", "observed_log2fc"]),

@@ -12,18 +12,27 @@ from wellspec._storage.retry import retried
 
 # What a spreadsheet would run, also behind apostrophes, so that removing one always gives the name back.
 _FORMULA = re.compile(r"^('*[=+\-@\t\r])")
+_ROWS_AT_ONCE = 2**16
 
 
-def to_csv(frame: pd.DataFrame) -> str:
+def to_csv(frame: pd.DataFrame, *, header: bool = True) -> str:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_csv` removes."""
     safe = frame.copy()
     for name in frame.columns[frame.dtypes == "object"]:
-        safe[name] = [_FORMULA.sub(r"'\1", text) for text in frame[name]]
+        guarded = {text: _FORMULA.sub(r"'\1", text) for text in set(frame[name])}
+        safe[name] = [guarded[text] for text in frame[name].tolist()]
 
     # Python quotes a field only for the characters that end its rows, so the rows first end in both kinds.
-    stretches = safe.to_csv(index=False, lineterminator="\r\n").split('"')
+    stretches = safe.to_csv(index=False, header=header, lineterminator="\r\n").split('"')
     stretches[::2] = [outside_quotes.replace("\r\n", "\n") for outside_quotes in stretches[::2]]
     return '"'.join(stretches)
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """The same as a file, for a table whose text may be too large to hold."""
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for first in range(0, max(len(frame), 1), _ROWS_AT_ONCE):
+            file.write(to_csv(frame.iloc[first : first + _ROWS_AT_ONCE], header=first == 0))
 
 
 def without_guard(text: str) -> str:

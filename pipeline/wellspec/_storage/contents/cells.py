@@ -9,7 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from wellspec._storage.nodes import Matrix, Shared
+from wellspec._storage.array_records import Shared
+from wellspec._storage.migrations import ReleasedCells
+from wellspec._storage.sparse_matrix import SparseMatrix
 from wellspec_core import Covariates
 from wellspec_core.unstable import Array
 
@@ -71,8 +73,9 @@ class Plan:
 class StoredCells:
     """Where the cells are: this is what travels in a task."""
 
-    matrix: Matrix
+    matrix: SparseMatrix | ReleasedCells
     plan: Shared[Plan]
+    genes: int
 
     def open(self) -> "Cells":
         """The cells, with their plan loaded once per worker."""
@@ -86,7 +89,7 @@ class Cells:
         self._matrix = stored.matrix
         self.plan = stored.plan.read()
         self.controls = self.plan.controls
-        self._read = lru_cache(_RECENT_READS)(self._matrix.read)
+        self._read = lru_cache(_RECENT_READS)(self._matrix.dense)
 
     def knockdown(self, gene: int) -> slice:
         """The cells in which the gene is knocked down."""
@@ -96,9 +99,9 @@ class Cells:
         """The input's values, cells by genes."""
         span = cells.start, cells.stop
         if isinstance(genes, range):
-            by_gene = self._matrix.read((genes.start, genes.stop), span)
+            by_gene = self._matrix.dense(genes, span)
         else:
-            by_gene = np.vstack([self._read((gene, gene + 1), span) for gene in genes])
+            by_gene = np.vstack([self._read((gene,), span) for gene in genes])
         return by_gene.T.astype(np.float64)
 
     def log_normalised(self, raw: Array, cells: slice) -> Array:

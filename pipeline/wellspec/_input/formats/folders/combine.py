@@ -61,7 +61,10 @@ def _check_same_features(samples: list[SampleFiles], names: list[str]) -> None:
     columns = ["gene_ids", TYPE_COLUMN]
     for sample, name in zip(samples, names, strict=True):
         if not sample.var[columns].equals(samples[0].var[columns]):
-            raise InputError(f"The samples {names[0]!r} and {name!r} list different features; screen one of them.")
+            raise InputError(
+                f"The samples {names[0]!r} and {name!r} list different features; "
+                "put each in a folder of its own, and screen one of them."
+            )
 
 
 def _pairs_sharing_barcodes(barcodes: list[pd.Index]) -> list[tuple[int, int]]:
@@ -101,7 +104,7 @@ def _check_distinct_cells(samples: list[SampleFiles], names: list[str]) -> None:
         if shares_cell_file or _are_same_cells(totals(first), totals(second)):
             raise InputError(
                 f"{names[first]!r} and {names[second]!r} hold the same cells, which would count twice; "
-                "pass one of them, or a folder without the other."
+                "pass a folder that holds only one of them."
             )
 
 

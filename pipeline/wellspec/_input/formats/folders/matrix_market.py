@@ -71,9 +71,12 @@ class MatrixMarketValues(Selectable):
     seekable = False
 
     def pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
+        return map(dense, self.sparse_pieces(bounds))
+
+    def sparse_pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[sparse.csr_matrix]:
         matrix = self.as_sparse()
         for start, stop in bounds:
-            yield dense(matrix[start:stop])
+            yield matrix[start:stop]
 
     def sample(self) -> Array:
         return self._load(first_entries=SAMPLE_VALUES).data
