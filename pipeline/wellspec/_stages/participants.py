@@ -37,7 +37,10 @@ def strong_perturbations(settings: Settings) -> set[str] | None:
     sheet = settings.strong_perturbations_sheet
     with reading(path), open_bytes(path) as file, pd.ExcelFile(file, engine="openpyxl") as book:
         if sheet not in book.sheet_names:
-            raise InputError(f"{path} has no sheet {sheet!r}; it has {listing(book.sheet_names)}.")
+            raise InputError(
+                f"{path} has no sheet {sheet!r}; it has {listing(book.sheet_names)}, "
+                "so name one with --strong-perturbations-sheet."
+            )
         table = book.parse(sheet)
         missing = [column for column in (_NAME, _GENES_CHANGED, _KNOCKDOWN, _CELLS) if column not in table]
         if missing:
@@ -176,8 +179,35 @@ class Participants:
     counts: Counts
 
 
+def _remedy_for_few_genes(applies_to: dict[Skip, Array], detection: Array, knockdown_cells: Array) -> str:
+    """The changes that together let two genes in: those asked for, and then those that need the fewest."""
+    is_usable = ~applies_to[Skip.MISSING_VALUES] & ~applies_to[Skip.CONSTANT]
+    if is_usable.sum() < 2:
+        return "give an input in which at least two genes vary in the controls and have no missing values"
+    obstacles = np.sum(list(applies_to.values()), axis=0)
+    not_asked_for = applies_to[Skip.NOT_ASKED_FOR]
+    best_first = np.lexsort((-knockdown_cells, -detection, obstacles, not_asked_for))
+    best = best_first[is_usable[best_first]][:2]
+
+    changes = []
+    if not_asked_for[best].any():
+        changes.append("widen --genes")
+    if applies_to[Skip.FEW_KNOCKDOWN_CELLS][best].any():
+        fewest = knockdown_cells[best].min()
+        changes.append(f"pass --knockdown-cells-above {fewest - 1}" if fewest else "leave out --knockdown-cells-above")
+    if applies_to[Skip.RARELY_DETECTED][best].any():
+        rounded_down = np.floor(detection[best].min() * 1000) / 1000
+        changes.append(f"pass --min-detection {rounded_down:g}")
+    return " and ".join(changes)
+
+
 def _skipped_genes(
-    experiment: Experiment, settings: Settings, least_detection: float, scan: GeneScan, few_cells: Array
+    experiment: Experiment,
+    settings: Settings,
+    least_detection: float,
+    scan: GeneScan,
+    knockdown_cells: Array,
+    few_cells: Array,
 ) -> dict[int, Skip]:
     """Each gene that takes no part, with the first reason that applies."""
     not_asked_for = np.zeros(len(few_cells), bool)
@@ -198,11 +228,8 @@ def _skipped_genes(
     if len(few_cells) - len(skipped) < 2:
         tally = Counter(skipped.values()).most_common()
         reasons = ", ".join(f"{count:,} {reason.sentence(settings, least_detection)}" for reason, count in tally)
-        second_best = np.floor(np.sort(scan.detection)[-2] * 1000) / 1000
-        raise InputError(
-            f"Fewer than two genes can take part ({reasons}); widen --genes or lower --min-detection, "
-            f"for which the second best gene has {second_best:g}."
-        )
+        remedy = _remedy_for_few_genes(applies_to, scan.detection, knockdown_cells)
+        raise InputError(f"Fewer than two genes can take part ({reasons}); {remedy}.")
     return skipped
 
 
@@ -217,7 +244,7 @@ def choose_participants(
     few_cells = np.zeros(input_genes, bool)
     if settings.knockdown_cells_above is not None:
         few_cells = knockdown_cells <= settings.knockdown_cells_above
-    skipped = _skipped_genes(experiment, settings, least_detection, scan, few_cells)
+    skipped = _skipped_genes(experiment, settings, least_detection, scan, knockdown_cells, few_cells)
     genes = np.array([gene for gene in range(input_genes) if gene not in skipped], int)
 
     controls = np.flatnonzero(roles == CONTROL)
