@@ -1,5 +1,6 @@
 """Which of the input's matrices to screen, and whether it holds counts."""
 
+import shlex
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,12 +111,15 @@ def choose_layer(source: Source, sampler: Sampler, settings: Settings) -> LayerC
     raise InputError(f"X holds no counts, so the values could be {listing(options)}; choose with --layer.")
 
 
-def _counts_elsewhere(layer: str, source: Source, sampler: Sampler) -> list[str]:
+def _counts_elsewhere(layer: str, source: Source, sampler: Sampler, settings: Settings) -> list[str]:
     """A warning, if a matrix that is not read holds the counts."""
     for name, values in source.layers.items():
         if name != layer and (_are_counts(values.sample()) or _are_fractional_counts(name, source, sampler)):
             place = ".raw" if name == "raw" else repr(name)
-            return [f"The values read are not counts, but {place} holds counts; pass --layer {name} to screen those."]
+            flags = f"--layer {shlex.quote(name)}"
+            if settings.scale is not None:  # It says normalized, which would hold for the counts too.
+                flags += " --scale counts"
+            return [f"The values read are not counts, but {place} holds counts; pass {flags} to screen those."]
     return []
 
 
@@ -140,5 +144,5 @@ def choose_scale(layer: str, source: Source, sampler: Sampler, settings: Setting
     if (sample < 0).any() and not is_counts:
         treatment = "any value but 0 counts as detected, and relative bias means little if genes were centred"
         decisions.append(Decision("negatives", treatment, "the values look scaled", "--layer"))
-    warnings = [] if is_counts else _counts_elsewhere(layer, source, sampler)
+    warnings = [] if is_counts else _counts_elsewhere(layer, source, sampler, settings)
     return ScaleChoice(is_counts, may_have_fractions, decisions, warnings)

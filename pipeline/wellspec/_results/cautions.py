@@ -4,9 +4,11 @@ import shlex
 from itertools import compress
 
 import numpy as np
+import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.design import is_crossed_with_perturbations
+from wellspec._input.depth import as_numbers
+from wellspec._input.design import MOST_LEVELS, is_crossed_with_perturbations
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL
 from wellspec._input.labels.readings import as_text
@@ -24,7 +26,7 @@ from wellspec._stages.participants import Counts, UsableCells
 from wellspec._stages.scans import GeneScan
 from wellspec._storage.contents.cells import Plan
 from wellspec.errors import listing
-from wellspec_core.unstable import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, UP, ValueScale, two_sided_p
+from wellspec_core.unstable import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, LEAST_ROWS, UP, ValueScale, two_sided_p
 
 # Knockouts and rare genes often show nothing in their own RNA, but hardly four in five of them.
 _LEAST_SHARE_MOVED = 0.2
@@ -100,19 +102,42 @@ def _on_target_cautions(on_target: OnTarget) -> list[str]:
     return []
 
 
+def _subset_flag(experiment: Experiment, names: list[str]) -> str | None:
+    """The flag that picks the commonest kind of control, by the first of the columns in which enough are of it."""
+    for name in names:
+        of_controls = experiment.source.obs[name][experiment.roles == CONTROL]
+        for value, controls in of_controls.value_counts().items():
+            if controls >= LEAST_ROWS and as_text(value).strip():
+                return "--subset " + shlex.quote(f"{name}={as_text(value)}")
+    return None
+
+
+def _covariate_remedy(column: pd.Series, experiment: Experiment) -> str | None:
+    """How to have the column's levels adjusted for, unless they are too many."""
+    screened = column[experiment.roles >= CONTROL]
+    if screened.nunique() > MOST_LEVELS:
+        return None
+    steps = []
+    if (screened.isna() | screened.eq("")).any():
+        steps.append("fill in its blanks")
+    # Numbers are fitted as a curve, which cannot follow levels that they only name.
+    are_numbers = np.isfinite(as_numbers(screened.dropna())).all()
+    if are_numbers and screened.nunique() > 2 and not isinstance(column.dtype, pd.CategoricalDtype):
+        steps.append("put a letter before its numbers if they are only names")
+    covariates = ",".join(map(str, [*experiment.covariates, column.name]))
+    return " and ".join([*steps, f"pass --covariates {shlex.quote(covariates)}"])
+
+
 def _population_cautions(experiment: Experiment, method: ScreenMethod) -> list[str]:
     notes = []
     if names := experiment.design_names:
-        of_controls = experiment.source.obs[names[0]][experiment.roles == CONTROL]
-        example = f"{names[0]}={as_text(of_controls.value_counts().index[0])}"
         if method.adjusts_for_design:
             treatment = "The kinds are adjusted for, but that removes only differences in the genes' means"
         else:
             treatment = f"With {method.title} the kinds are pooled, which makes false edges"
-        notes.append(
-            f"The controls are of several kinds, by {listing(names)}. {treatment}; screen cell lines or conditions "
-            f"one at a time, as with --subset {example!r}."
-        )
+        if flag := _subset_flag(experiment, names):
+            treatment += f"; screen cell lines or conditions one at a time, as with {flag}"
+        notes.append(f"The controls are of several kinds, by {listing(names)}. {treatment}.")
     # A column that the perturbed cells do not share can be neither adjusted for nor chosen from.
     obs = experiment.source.obs
     splitting = splitting_columns(experiment)
@@ -122,12 +147,21 @@ def _population_cautions(experiment: Experiment, method: ScreenMethod) -> list[s
             f"own kind. If these are wells, donors or clones, pass --sample-key {shlex.quote(names[0])}."
         )
     if names := [name for name in splitting if name not in names]:
-        remedy = "pass it to --covariates or --subset" if method.adjusts_for_design else "pass it to --subset"
-        notes.append(
+        note = (
             f"The controls' expression differs by {listing(names)}, for which nothing is adjusted, and that can make "
-            f"false edges. If such a column is part of the experiment's design, {remedy}; clusters and scores that "
-            "were derived from the expression should not be adjusted for."
+            "false edges."
         )
+        remedies = []
+        if method.adjusts_for_design and (remedy := _covariate_remedy(obs[names[0]], experiment)):
+            remedies.append(remedy)
+        if flag := _subset_flag(experiment, names[:1]):
+            remedies.append(f"screen one kind at a time, as with {flag}")
+        if remedies:
+            note += (
+                f" If {names[0]!r} is part of the experiment's design, {', or '.join(remedies)}; clusters and scores "
+                "that were derived from the expression should not be adjusted for."
+            )
+        notes.append(note)
     return notes
 
 

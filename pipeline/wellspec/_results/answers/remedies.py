@@ -14,7 +14,9 @@ _REMEDIES = {
     ReasonCode.OUT_OF_REACH: "more cells or deeper sequencing would help",
     ReasonCode.LOW_COUNTS: _DEEPER,
     ReasonCode.MANY_ZEROS: _DEEPER,
-    ReasonCode.DOMINATES_DEPTH: "more cells will not help; pass whole-cell totals with --depth-key",
+    ReasonCode.DOMINATES_DEPTH: (
+        "more cells will not help; if the input has only some of the genes, pass whole-cell totals with --depth-key"
+    ),
     ReasonCode.REVERSE_FITS: "more cells may help, unless the relation is straight and its noise normal",
     ReasonCode.WEAK_GIVEN_PROGRAMS: "more cells help only some; perturbing the predictor would",
     ReasonCode.OTHERS_EXPLAIN: "more cells will not help; perturb the predictor, alone and with the others",
