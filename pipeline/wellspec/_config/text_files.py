@@ -56,11 +56,15 @@ def _evident_encoding(sample: bytes) -> str | None:
     return "utf-16-be"
 
 
+def evident_encoding(path: Path) -> str | None:
+    """The encoding that the file itself shows, which no option overrides."""
+    with _open_unzipped(path) as file:
+        return _evident_encoding(file.read(_SAMPLE_BYTES))
+
+
 def decoded(path: Path, encoding: str | None) -> tuple[TextIO, str]:
     """The file as text, gzipped or not, and its encoding: the one marked or given, else UTF-8."""
-    with _open_unzipped(path) as file:
-        sample = file.read(_SAMPLE_BYTES)
-    encoding = _evident_encoding(sample) or encoding or "utf-8"
+    encoding = evident_encoding(path) or encoding or "utf-8"
     try:
         codecs.lookup(encoding)
     except LookupError:

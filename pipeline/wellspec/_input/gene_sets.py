@@ -9,6 +9,7 @@ import scipy
 
 from wellspec._config.settings import Settings
 from wellspec._config.text_files import decoded
+from wellspec._input.formats.delimited_text import find_encoding
 from wellspec._input.formats.detect import reading
 from wellspec._storage.retry import is_file
 from wellspec.errors import InputError
@@ -44,7 +45,7 @@ def read_gene_sets(settings: Settings) -> GeneSets:
     if not is_file(path):
         raise InputError(f"--gene-sets {path} does not exist or is not a file.")
     sets: dict[str, set[str]] = {}
-    with reading(path), decoded(path, settings.encoding)[0] as text:
+    with reading(path), decoded(path, find_encoding(path, settings.encoding))[0] as text:
         for line in text:
             fields = [field.strip().strip('"') for field in line.split("\t")]
             # Enrichr puts a weight after a comma.

@@ -10,7 +10,7 @@ import pandas as pd
 from wellspec._config.settings import Settings
 from wellspec._config.text_files import decoded
 from wellspec._input.column_names import column_key
-from wellspec._input.formats.delimited_text import read_frame
+from wellspec._input.formats.delimited_text import find_encoding, read_frame
 from wellspec._input.formats.detect import reading
 from wellspec._input.gene_names import GeneLookup
 from wellspec._input.labels import patterns
@@ -81,7 +81,7 @@ def _by_headers(table: pd.DataFrame) -> pd.DataFrame | None:
 def _gtf_or_bed(path: Path, encoding: str | None) -> pd.DataFrame:
     """Empty if it is neither. A gene has a row for each of its names. Transcripts stand in if there are no genes."""
     rows: dict[str, list[list[str]]] = {"gene": [], "transcript": []}
-    text, _ = decoded(path, encoding)
+    text, _ = decoded(path, find_encoding(path, encoding))
     with text:
         for line in text:
             fields = _SEPARATOR.split(line.strip(), _GTF_FIELDS - 1)
@@ -108,7 +108,8 @@ def _read_file(path: Path, encoding: str | None) -> pd.DataFrame:
     rows = _gtf_or_bed(path, encoding)
     if rows.empty:
         raise InputError(
-            f"{path.name} is not a GTF or BED file of genes; as a table it needs the columns gene, chr and start."
+            f"{path.name} is not a GTF or BED file of genes; as a table it needs the columns gene, chr and start, "
+            "and a name that ends in .csv or .tsv."
         )
     return rows
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from wellspec._config.text_files import decoded
+from wellspec._config.text_files import decoded, evident_encoding
 from wellspec.errors import InputError
 
 #: The order settles near-ties, since fields hold commas more often than tabs.
@@ -103,9 +103,12 @@ def _checked_encoding(path: Path, encoding: str | None, *, is_fallback: bool = F
     return name
 
 
-def _find_encoding(path: Path, given: str | None) -> str:
+def find_encoding(path: Path, given: str | None) -> str:
     """Text that is not UTF-8 and has no mark is read in the fallback encoding, which the decisions state."""
     encoding = _checked_encoding(path, given)
+    if encoding is None and (evident := evident_encoding(path)):
+        name = evident.removesuffix("-sig").upper()
+        raise InputError(f"{path} starts as {name} but does not go on so; save it again as UTF-8.")
     if encoding is None and not given:
         encoding = _checked_encoding(path, _FALLBACK_ENCODING, is_fallback=True)
     if encoding is None:
@@ -183,7 +186,7 @@ def _check_column_names(path: Path, header: Row, rows: list[Row]) -> None:
 
 def open_table(path: Path, encoding: str | None) -> TextTable:
     """Find a table's encoding, separator and header."""
-    encoding = _find_encoding(path, encoding)
+    encoding = find_encoding(path, encoding)
     split = _best_split(path, encoding)
     header = _find_header(split)
     _check_column_names(path, header, split.rows)
@@ -193,7 +196,7 @@ def open_table(path: Path, encoding: str | None) -> TextTable:
 
 def read_list(path: Path, encoding: str | None) -> list[list[str]]:
     """The rows of a file that has no header and may have a single column, such as a list of barcodes."""
-    encoding = _find_encoding(path, encoding)
+    encoding = find_encoding(path, encoding)
     attempts = [_try_separator(path, encoding, separator) for separator in _SEPARATOR_NAMES]
     fitting = [split.separator for split in attempts if split is not None and split.agrees(_FAIR_AGREEMENT)]
     separator = fitting[0] if fitting else "\t"

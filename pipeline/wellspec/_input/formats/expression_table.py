@@ -71,9 +71,13 @@ class _TableValues(Values):
     def _parse_field(self, field: str, line: int) -> float:
         number = parse_number(field, self.decimal_mark)
         if number is None:
+            other_mark = "," if self.decimal_mark == "." else "."
+            remedy = "correct it"
+            if parse_number(field, other_mark) is not None:
+                remedy += f", or pass --decimal {other_mark!r} if that is the table's mark"
             raise InputError(
                 f"{field!r} on line {line} of {self.table.path.name} is not a number with the decimal mark "
-                f"{self.decimal_mark!r}; correct it, or name the mark with --decimal."
+                f"{self.decimal_mark!r}; {remedy}."
             )
         return number
 

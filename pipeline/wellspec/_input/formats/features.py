@@ -150,5 +150,6 @@ def unmarked_feature_warnings(var: pd.DataFrame) -> list[str]:
         return []
     return [
         f"Features named like guides or antibodies are read as genes ({listing(suspects, 4)}); if they are not "
-        f"genes, remove them, or give their type in the column {TYPE_COLUMN!r} of var."
+        "genes, remove them, or give them the type 'CRISPR Guide Capture' or 'Antibody Capture' in the column "
+        f"{TYPE_COLUMN!r} of var."
     ]

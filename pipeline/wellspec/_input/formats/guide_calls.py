@@ -110,7 +110,10 @@ def join_calls(source: Source, calls: pd.DataFrame, settings: Settings) -> list[
     file_name = Path(str(settings.labels)).name
     cells = source.obs.index.astype(str)
     if not cells.is_unique:
-        raise InputError("Cell barcodes repeat in the input, so --labels cannot be joined; make them unique first.")
+        raise InputError(
+            "Cell barcodes repeat in the input, so --labels cannot be joined; make them unique in the same way in "
+            "both, as by putting each cell's sample before its barcode."
+        )
     match = _match_barcodes(calls, cells, file_name)
 
     nuisance_keys = {*BATCH_COLUMNS, *column_keys([settings.batch_key, settings.depth_key, *settings.covariates])}

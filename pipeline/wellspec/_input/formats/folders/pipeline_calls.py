@@ -100,7 +100,7 @@ def _own_calls(source: Source, sample: SampleFiles, guides: pd.DataFrame, encodi
             return list(calls.reindex(sample.obs.index, fill_value=""))
         source.warnings.append(
             f"{path} was not used, since only {shared_barcodes:,} of its {len(calls):,} barcodes are those of "
-            f"{sample.matrix.home.name}; if it holds these cells' calls, mend its barcodes and pass it to --labels."
+            f"{sample.matrix.home.name}; if it holds these cells' calls, mend its barcodes in place."
         )
     return None
 
