@@ -6,6 +6,7 @@ Dask is imported inside the functions, so that a run that is wholly cached does 
 from __future__ import annotations
 
 import logging
+import math
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -189,7 +190,7 @@ class Workers(ExitStack):
         except (OSError, ValueError, TypeError, KeyError, RuntimeError) as error:
             raise InputError(
                 f"Cannot connect to the scheduler {scheduler} ({one_line(error)}); "
-                "check the address and the --tls options."
+                "check the address, --tls-ca-file, --tls-cert and --tls-key."
             ) from None
         self.callback(client.close)
         return client
@@ -227,8 +228,11 @@ class Workers(ExitStack):
         share = job_settings.bytes_per_worker
         shortage = f"A worker {need}, but a job gives each of its {job_settings.cores} only {gigabytes(share)}"
         if need.cannot_fit(share):
-            enough = gigabytes(need.estimated_bytes * job_settings.cores)
-            raise InputError(f"{shortage}; raise memory to over {enough} or lower cores in the --cluster settings.")
+            enough_gigabytes = math.ceil(need.estimated_bytes * job_settings.cores / 1e9)
+            remedy = f'set memory = "{enough_gigabytes}GB"'
+            if fitting_cores := int(share * job_settings.cores // need.estimated_bytes):
+                remedy += f" or cores = {fitting_cores}"
+            raise InputError(f"{shortage}; {remedy} in the --cluster settings.")
         if need.may_not_fit(share):
             self._say(f"{shortage}, so it may run out.")
 

@@ -172,7 +172,8 @@ def _require_space(manifest: Manifest, partial: Path) -> None:
     needed_bytes = manifest.bytes - _size_so_far(partial)
     if needed_bytes > retried(shutil.disk_usage, partial.parent).free:
         raise InputError(
-            f"{partial.parent} lacks the {needed_bytes / 1e9:.1f} GB needed; free some space or set WELLSPEC_DATA."
+            f"{partial.parent} lacks the {needed_bytes / 1e9:.1f} GB needed; free some space, or set WELLSPEC_DATA "
+            "to a folder on another disk and leave out any --out."
         )
 
 

@@ -253,7 +253,7 @@ def test_jobs_with_too_little_memory_are_never_submitted(site, cluster_file, tin
     site.open()
     cluster = cluster_file(system="slurm", interface="lo", cores=4, memory="16GB")
     with (
-        pytest.raises(InputError, match=r"only 4\.00 GB; raise memory to over 44\.00 GB"),
+        pytest.raises(InputError, match=r"only 4\.00 GB; set memory"),
         tiny_run(cluster=cluster, memory=11e9) as run,
     ):
         run.fill(abs, 4)

@@ -1,5 +1,6 @@
 """Where the scheduler listens, and the address at which the compute nodes reach it."""
 
+import errno
 import socket
 from dataclasses import dataclass
 
@@ -61,8 +62,11 @@ def scheduler_address(settings: ClusterSettings) -> SchedulerAddress:
     try:
         socket.create_server((host, port)).close()
     except OSError as error:
+        if error.errno in (errno.EADDRINUSE, errno.EACCES):
+            remedy = "change scheduler-port or leave it out"
+        else:
+            remedy = "set scheduler-interface to one of this machine's interfaces"
         raise InputError(
-            f"The scheduler cannot listen on {host} ({error.strerror}); "
-            "change scheduler-host, scheduler-interface or scheduler-port in the --cluster settings."
+            f"The scheduler cannot listen on {host} ({error.strerror}); in the --cluster settings, {remedy}."
         ) from None
     return SchedulerAddress(host, port, settings.scheduler_host)
