@@ -29,6 +29,7 @@ class Stage:
 
     seconds: float = 0
     driver_seconds: float = 0
+    alone_seconds: float = 0  # of those, the command's own work; the rest is Dask's scheduler, beside the workers
     worker_seconds: float = 0
     workers_read: float = 0
     driver_peak: float = 0
@@ -111,6 +112,8 @@ class _Watcher:
         self._looked_at = now
         with suppress(psutil.Error):
             stage.driver_seconds += self._rise("driver", sum(self._driver.cpu_times()[:2]))
+            main_thread = self._driver.threads()[0]
+            stage.alone_seconds += self._rise("alone", main_thread.user_time + main_thread.system_time)
             stage.driver_peak = max(stage.driver_peak, self._driver.memory_info().rss)
             for worker in self._driver.children(recursive=True):
                 stage.worker_seconds += self._rise((worker.pid, "time"), sum(worker.cpu_times()[:2]))
@@ -158,6 +161,7 @@ def show_run(title, run):
             "stage": name,
             "s": round(stage.seconds),
             "driver's s": round(stage.driver_seconds),
+            "alone": round(stage.alone_seconds, 1),
             "workers' s": round(stage.worker_seconds),
             "GB read": stage.workers_read / 1e9,
             "driver's GB": stage.driver_peak / 1e9,

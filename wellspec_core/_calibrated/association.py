@@ -46,8 +46,7 @@ def association(predictor: Array, target: Array, programs: Programs) -> Associat
     """From the two genes' standard scores."""
     cells = len(target)
     genes = np.vstack([predictor, bends_of(predictor[None])[0], target]).astype(np.float64)
-    loadings = genes @ programs.terms / cells
-    residuals = genes - loadings @ programs.terms.T
+    residuals = programs.residuals_of(genes)
     products = residuals[:2] * residuals[2]
     remaining = products.mean(axis=1)
     errors = np.maximum(products.std(axis=1), _TINY) / np.sqrt(cells)

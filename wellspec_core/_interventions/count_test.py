@@ -20,7 +20,7 @@ from scipy import sparse
 
 from wellspec_core._checks import Array
 from wellspec_core._interventions.control_model import LEAST_TOTAL, ControlFit, ControlModel
-from wellspec_core._interventions.effect_kernels import sums_of_counts
+from wellspec_core._interventions.effect_kernels import LANES, sums_by_level, sums_of_counts, sums_over_pools
 from wellspec_core._interventions.pools import Pools, summing
 from wellspec_core._interventions.tails import normal_scores
 
@@ -68,7 +68,7 @@ class _Sums:
         return self.uu - 2 * fold * self.uw + fold**2 * self.ww
 
     def cubes(self, fold: Array) -> Array:
-        return self.uuu - 3 * fold * self.uuw + 3 * fold**2 * self.uww - fold**3 * self.www
+        return self.uuu - fold * (3 * self.uuw - fold * (3 * self.uww - fold * self.www))
 
     def variance(self, fold: Array | float, dispersion: float) -> Array:
         """Of the sum of u, by the model, if the means were that many times as large."""
@@ -88,51 +88,46 @@ class CountTest:
         self._sizes = members.getnnz(axis=0)
         is_control = np.arange(members.shape[0]) < controls
         # The controls are the last group, so that the same pass gives their sums.
-        self._members = sparse.hstack([members, sparse.csr_matrix(is_control[:, None])], "csr", np.float64)
-
+        self._members = sparse.hstack([members, sparse.csr_matrix(is_control[:, None])], "csr", bool)
+        self._pool_of_cell = pools.of_cell.astype(np.int32)
+        #: Groups by pools: how many cells.
         self._tally = (summing(pools.of_cell, len(pools.level)) @ self._members).T.tocsr()
-        entries = self._tally[:-1].tocoo()
-        levels = int(pools.level.max()) + 1
-        pairs, pair_of_entry = np.unique(
-            entries.row.astype(np.int64) * levels + pools.level[entries.col], return_inverse=True
-        )
-        self._tally_by_level = sparse.csr_matrix(
-            (entries.data, (pair_of_entry, entries.col)), (len(pairs), len(pools.level))
-        )
-        self._level_of_pair = pairs % levels
-        self._pair_starts = np.searchsorted(pairs // levels, np.arange(len(self._sizes) + 1))
-        self._levels = levels
-        self._overshoot = (self._tally[:-1] @ pools.overshoot) / np.maximum(self._sizes, 1)[:, None]
+        self._overshoot = (self._tally @ pools.overshoot)[:-1] / np.maximum(self._sizes, 1)[:, None]
+
+    def _over_pools(self, columns: list[Array]) -> Array:
+        """Each column's sum in each group."""
+        tally = self._tally
+        sums = []
+        for first in range(0, len(columns), LANES):
+            of_pools = np.zeros((tally.shape[1], LANES))
+            for lane, column in enumerate(columns[first : first + LANES]):
+                of_pools[:, lane] = column
+            sums.append(sums_over_pools(tally.indptr, tally.indices, tally.data, of_pools).T)
+        return np.ascontiguousarray(np.vstack(sums)[: len(columns)])
 
     def _sums(self, cells: Array, counts: Array, fit: ControlFit) -> tuple[_Sums, Array]:
-        """Also, groups by terms, the sums of w times each term."""
+        """Also, the variance that the fit gives each group's expected total."""
+        pools, members, tally = self._pools, self._members, self._tally
         h, w = fit.weights, fit.weights * fit.means
-        members = self._members
         of_counts = sums_of_counts(
-            cells, counts, self._pools.of_cell, h, w, members.indptr, members.indices, members.shape[1]
+            cells, counts, self._pool_of_cell, h, w, members.indptr, members.indices, members.shape[1]
         )
-        u, uu, uw, uuu, uuw, uww = of_counts.T
-        of_means = np.column_stack([w**2, w**3, h * w, fit.means, w[:, None] * self._pools.terms])
-        ww, www, hw, m, *of_terms = (self._tally @ of_means).T
-        return _Sums(u, uu, uw, uuu, uuw, uww, of_terms[0], ww, www, hw, m), np.transpose(of_terms)
+        u, uu, uw, uuu, uuw, uww = np.ascontiguousarray(of_counts.T)
 
-    def _fit_variances(self, fit: ControlFit, term_sums: Array) -> Array:
-        """Of each group's expected total."""
-        of_pairs = self._tally_by_level @ (fit.weights * fit.means)
-        shape = len(self._sizes), self._levels
-        by_level = sparse.csr_matrix((of_pairs, self._level_of_pair, self._pair_starts), shape)
-        beyond_levels = term_sums - by_level @ fit.level_terms
-        from_terms = ((beyond_levels @ fit.coefficient_covariance) * beyond_levels).sum(axis=1)
-        by_level.data **= 2
-        return from_terms + by_level @ fit.level_variances
+        total, from_levels = sums_by_level(tally.indptr, tally.indices, tally.data, w, pools.level, fit.level_variances)
+        beyond_levels = w * (pools.terms - fit.level_terms[pools.level]).T
+        of_means = self._over_pools([w * w, w * w * w, h * w, fit.means, *beyond_levels])
+        (ww, www, hw, m), of_terms = of_means[:4], of_means[4:]
+        from_terms = ((fit.coefficient_covariance @ of_terms) * of_terms).sum(axis=0)
+        return _Sums(u, uu, uw, uuu, uuw, uww, total, ww, www, hw, m), from_terms + from_levels
 
     def compare(self, cells: Array, counts: Array, *, is_overdispersed: bool = True) -> Comparisons:
-        """From the cells that have counts, in rising order. A group with no cells gets NaN."""
+        """From the cells that have counts, the controls first. A group with no cells gets NaN."""
         in_controls = slice(int(np.searchsorted(cells, self._controls)))
         fit = self._model.fit(cells[in_controls], counts[in_controls], is_overdispersed=is_overdispersed)
-        sums, term_sums = self._sums(cells, counts, fit)
+        sums, fit_variances = self._sums(cells, counts, fit)
         with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-            return self._compared(fit, sums[:-1], sums[-1], self._fit_variances(fit, term_sums[:-1]))
+            return self._compared(fit, sums[:-1], sums[-1], fit_variances[:-1])
 
     def _compared(self, fit: ControlFit, own: _Sums, controls: _Sums, fit_variance: Array) -> Comparisons:
         dispersion = fit.dispersion

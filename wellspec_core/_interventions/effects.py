@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 from wellspec_core._checks import Array
 from wellspec_core._interventions.count_test import Comparisons, CountTest
-from wellspec_core._interventions.effect_kernels import wasserstein_distances
+from wellspec_core._interventions.effect_kernels import group_and_value_keys, wasserstein_distances
 from wellspec_core._interventions.pools import pool_cells
 from wellspec_core._interventions.value_scale import ValueScale
 from wellspec_core._regression.covariates import Covariates
@@ -105,7 +105,8 @@ class GroupTests:
         self.is_covered = np.ones(len(covariates.depth), bool)
         for codes in covariates.levels.T:
             self.is_covered &= np.isin(codes, codes[:controls])
-        groups = (sparse.diags(self.is_covered.astype(float)) @ sparse.hstack([members, others], "csr")).tocsr()
+        groups = sparse.hstack([members.tocsr(), others.tocsr()], "csr", bool)
+        groups.data &= np.repeat(self.is_covered, np.diff(groups.indptr))
         groups.eliminate_zeros()
         self._groups = groups
         self._sizes = groups.getnnz(axis=0)
@@ -203,15 +204,18 @@ class GroupTests:
 
     def _distances(self, cells: Array, values: Array) -> Array:
         """As in CausalBench: between log-normalised values, with no adjustment."""
-        if self._scale.is_counts:
-            values = np.log1p(values / self._size_factors[cells])
-        order = np.argsort(values.astype(np.float32))
-        cells, values = cells[order], values[order]
-        of_controls = values[cells < self._controls]
+        is_counts, members = self._scale.is_counts, self._members
+        values = (values / self._size_factors[cells] if is_counts else values).astype(np.float32)
+        # Whole numbers sort many times as fast as their order can be found.
+        keys = group_and_value_keys(cells, values.view(np.uint32), members.indptr, members.indices)
+        keys.sort()
+        starts = np.searchsorted(keys, np.arange(members.shape[1] + 1, dtype=np.uint64) << np.uint64(32))
+        ordered = keys.astype(np.uint32).view(np.float32)
+        of_controls = np.sort(values[: np.searchsorted(cells, self._controls)])
+        if is_counts:
+            ordered, of_controls = np.log1p(ordered), np.log1p(of_controls)
         ordered_controls = np.append(np.zeros(self._controls - len(of_controls)), of_controls)
-        return wasserstein_distances(
-            ordered_controls, cells, values, self._members.indptr, self._members.indices, self.cells
-        )
+        return wasserstein_distances(ordered_controls, ordered, starts, self.cells)
 
 
 class PerturbationTests(GroupTests):

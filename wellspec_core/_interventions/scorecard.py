@@ -10,6 +10,7 @@ from scipy.sparse import csgraph
 
 from wellspec_core._checks import Array
 from wellspec_core._interventions.effects import KNOCKDOWN_LEVEL
+from wellspec_core._jit import vector_kernel
 
 _PRIOR_SPREAD = 2.0  # of a perturbation's or a gene's log odds; it matters only where there are few pairs
 _MOST_SWEEPS = 50
@@ -21,14 +22,45 @@ _OMISSION_LEVEL = 0.05
 _LONGEST_PATH = 3
 
 
+@vector_kernel
+def _expected_events(row_odds: Array, column_odds: Array, among: Array) -> tuple[Array, Array]:
+    """By rows and by columns: the sums of the rates, and of their variances."""
+    by_row, by_column = np.zeros((2, len(row_odds))), np.zeros((2, len(column_odds)))
+    column_rates, column_variances = by_column[0], by_column[1]
+    one = np.float32(1)
+    for row in range(len(row_odds)):
+        rates = variances = 0.0
+        of_row, counted = row_odds[row], among[row]
+        for column in range(len(column_odds)):
+            odds = of_row * column_odds[column] * np.float32(counted[column])
+            rate = odds / (one + odds)
+            variance = rate * (one - rate)
+            rates += rate
+            variances += variance
+            column_rates[column] += rate
+            column_variances[column] += variance
+        by_row[0, row], by_row[1, row] = rates, variances
+    return by_row, by_column
+
+
+def _counts(happened: Array, among: Array) -> tuple[Array, Array]:
+    """Of the pairs that are both, by rows and by columns."""
+    by_row, by_column = np.zeros(len(among), int), np.zeros(among.shape[1], int)
+    for first in range(0, len(among), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        in_rows, in_columns = np.divmod(np.flatnonzero(happened[rows] & among[rows]), among.shape[1])
+        by_row += np.bincount(first + in_rows, minlength=len(by_row))
+        by_column += np.bincount(in_columns, minlength=len(by_column))
+    return by_row, by_column
+
+
 class _PairOdds:
     """The log odds of an event in a pair, as its perturbation's term plus its gene's: a Rasch model."""
 
     def __init__(self, happened: Array, among: Array) -> None:
-        happened = happened & among
-        self._centre = special.logit((happened.sum() + 0.5) / (among.sum() + 1))
+        totals = _counts(happened, among)
+        self._centre = special.logit((totals[0].sum() + 0.5) / (np.count_nonzero(among) + 1))
         self._terms = [np.zeros(size, np.float32) for size in among.shape]
-        totals = [happened.sum(axis=1), happened.sum(axis=0)]
         for _ in range(_MOST_SWEEPS):
             largest_step = 0.0
             for side, terms in enumerate(self._terms):
@@ -42,15 +74,8 @@ class _PairOdds:
 
     def _sums(self, among: Array, side: int) -> Array:
         """The expected number of events, and its variance, for each perturbation (side 0) or each gene (side 1)."""
-        sums = np.zeros((2, among.shape[side]))
-        for first in range(0, len(among), _ROWS_AT_ONCE):
-            rows = slice(first, first + _ROWS_AT_ONCE)
-            odds = np.outer(np.exp(self._terms[0][rows] + np.float32(self._centre)), np.exp(self._terms[1]))
-            rates = odds / (1 + odds) * among[rows]
-            place = slice(None) if side else rows
-            sums[0, place] += rates.sum(axis=1 - side)
-            sums[1, place] += (rates * (1 - rates)).sum(axis=1 - side)
-        return sums
+        of_rows, of_columns = np.exp(self._terms[0] + np.float32(self._centre)), np.exp(self._terms[1])
+        return _expected_events(of_rows, of_columns, among)[side]
 
     def rate(self, rows: Array, columns: Array) -> Array:
         return special.expit(self._centre + self._terms[0][rows].astype(float) + self._terms[1][columns])
@@ -139,7 +164,8 @@ class Background:
         without_edge = outcomes.testable.copy()
         without_edge[edges.rows, edges.columns] = False
         self._moves = _PairOdds(self._moved, without_edge)
-        self._rises = _PairOdds(self._raised, without_edge & self._moved)
+        without_edge &= self._moved
+        self._rises = _PairOdds(self._raised, without_edge)
 
     def rate(self, pairs: Pairs) -> Array:
         """For each pair, the chance of an effect with no edge."""
@@ -160,6 +186,15 @@ class Background:
         as_predicted = self._moved[pairs.rows, pairs.columns] & (self._raised[pairs.rows, pairs.columns] == should_rise)
         rises = self._rises.rate(pairs.rows, pairs.columns)
         return _share(as_predicted, self.rate(pairs) * np.where(should_rise, rises, 1 - rises), pairs.rows)
+
+
+def _totals(outcomes: PairOutcomes) -> tuple[int, int]:
+    """How many pairs are testable, and how many of those show an effect at CausalBench's level."""
+    with_effect = 0
+    for first in range(0, len(outcomes.testable), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        with_effect += int(np.count_nonzero(outcomes.testable[rows] & outcomes.moved_loosely[rows]))
+    return int(np.count_nonzero(outcomes.testable)), with_effect
 
 
 def false_omission_rate(
@@ -186,15 +221,15 @@ def false_omission_rate(
     0.5
     """
     adjacency = adjacency.astype(bool)
-    omitted = with_effect = 0
+    omitted, with_effect = _totals(outcomes)
     for first in range(0, len(sources), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        reached = adjacency[sources[rows]]
+        reached = adjacency[sources[first : first + _ROWS_AT_ONCE]]
         for _ in range(_LONGEST_PATH - 1):
             reached = reached + reached @ adjacency
-        no_path = outcomes.testable[rows] & ~reached[:, genes].toarray()
-        omitted += int(np.count_nonzero(no_path))
-        with_effect += int(np.count_nonzero(no_path & outcomes.moved_loosely[rows]))
+        rows, columns = reached[:, genes].nonzero()
+        testable = outcomes.testable[first + rows, columns]
+        omitted -= int(np.count_nonzero(testable))
+        with_effect -= int(np.count_nonzero(testable & outcomes.moved_loosely[first + rows, columns]))
     return with_effect / omitted if omitted else None
 
 
@@ -204,8 +239,7 @@ def causalbench_omission_rate(
     """Like `false_omission_rate`, but a path of any length counts, as by CausalBench's default."""
     _, loop_of_node = csgraph.connected_components(adjacency, connection="strong")
     has_edges = adjacency.getnnz(axis=1)[sources] > 0
-    omitted = int(np.count_nonzero(outcomes.testable))
-    with_effect = int(np.count_nonzero(outcomes.testable & outcomes.moved_loosely))
+    omitted, with_effect = _totals(outcomes)
 
     # The genes of one loop all reach the same genes.
     for loop in np.unique(loop_of_node[sources[has_edges]]):

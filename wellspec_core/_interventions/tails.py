@@ -7,21 +7,22 @@ chosen to give the sum's skew. Comparing two such means has a closed form (Barnd
 """
 
 import numpy as np
-from scipy.special import exprel
 
 from wellspec_core._checks import Array
 
 _NEAR_ZERO = 1e-3  # the correction is 0 / 0 where the two means agree, and of no account
+_TINY_EXPONENT = 1e-100  # stands in for 0
 
 
 def _box_cox(log_ratio: Array, exponent: Array) -> Array:
     """(ratio^exponent - 1) / exponent, which is the log ratio at an exponent of 0."""
-    return log_ratio * exprel(exponent * log_ratio)
+    exponent = np.where(exponent == 0, _TINY_EXPONENT, exponent)
+    return np.expm1(exponent * log_ratio) / exponent
 
 
-def _deviance(log_ratio: Array, power: Array) -> Array:
-    """Of a value that is that ratio times its mean of 1."""
-    return 2 * (np.exp(log_ratio) * _box_cox(log_ratio, 1 - power) - _box_cox(log_ratio, 2 - power))
+def _deviance(log_ratio: Array, slope: Array, power: Array) -> Array:
+    """Of a value that is that ratio times its mean of 1. `slope` is its `_box_cox` at an exponent of 1 - power."""
+    return 2 * (np.exp(log_ratio) * slope - _box_cox(log_ratio, 2 - power))
 
 
 def normal_scores(fold: Array, own_precision: Array, other_precision: Array, power: Array) -> Array:
@@ -31,9 +32,10 @@ def normal_scores(fold: Array, own_precision: Array, other_precision: Array, pow
     own = np.log(fold / pooled)
     other = -np.log(pooled)
 
-    deviance = own_precision * _deviance(own, power) + other_precision * _deviance(other, power)
+    own_slope, other_slope = _box_cox(own, 1 - power), _box_cox(other, 1 - power)
+    deviance = own_precision * _deviance(own, own_slope, power) + other_precision * _deviance(other, other_slope, power)
     root = np.sign(fold - 1) * np.sqrt(np.maximum(deviance, 0))
-    gap = _box_cox(own, 1 - power) - _box_cox(other, 1 - power)
+    gap = own_slope - other_slope
     wald = gap * np.exp(power * (own + other) / 2) * np.sqrt(own_precision * other_precision / both)
 
     is_apart = np.abs(root) > _NEAR_ZERO

@@ -28,7 +28,8 @@ def standard_scores(values: Array) -> Array:
     >>> wellspec_core.standard_scores(np.array([[1.0, 3.0], [5.0, 5.0]])).tolist()
     [[-1.0, 1.0], [0.0, 0.0]]
     """
-    return _standardised(np.clip(_standardised(values), -_CLIP, _CLIP)).astype(np.float32)
+    rows = np.ascontiguousarray(values)  # NumPy is slow to sum a few rows that lie across memory.
+    return _standardised(np.clip(_standardised(rows), -_CLIP, _CLIP)).astype(np.float32)
 
 
 def bends_of(scores: Array) -> Array:

@@ -185,19 +185,47 @@ class Programs:
         return rows.T
 
     @cached_property
+    def _curves(self) -> Array:
+        """A row for each program's line, bend and S, with mean 0."""
+        lines = self.lines.T
+        rows = np.empty((3 * len(lines), lines.shape[1]))
+        straight, bent, levelled = np.split(rows, 3)
+        straight[:] = lines
+        np.square(lines, out=bent)
+        bent += 1
+        np.sqrt(bent, out=bent)
+        np.tanh(lines, out=levelled)
+        rows -= rows.mean(axis=1, keepdims=True)
+        return rows
+
+    @cached_property
+    def _curve_gram(self) -> Array:
+        return self._curves @ self._curves.T
+
+    @cached_property
+    def _whitening(self) -> Array:
+        """It makes the terms from the curves. Applying it to their sums spares making them."""
+        covariance = self._curve_gram / len(self.scores) + _RIDGE * np.eye(len(self._curves))
+        return np.linalg.inv(np.linalg.cholesky(covariance))
+
+    @cached_property
     def terms(self) -> Array:
         """The curves along which a gene may follow the programs, cells by terms: uncorrelated and standardised."""
-        lines = self.lines.T
-        rows = np.vstack([lines, np.sqrt(1 + lines**2), np.tanh(lines)])
-        rows -= rows.mean(axis=1, keepdims=True)
-        covariance = rows @ rows.T / len(self.scores) + _RIDGE * np.eye(len(rows))
-        return (np.linalg.inv(np.linalg.cholesky(covariance)) @ rows).T
+        return (self._whitening @ self._curves).T
+
+    def residuals_of(self, rows: Array) -> Array:
+        """Each row less its projection on the terms."""
+        loadings = rows @ self._curves.T @ self._whitening.T / len(self.scores)
+        return rows - loadings @ self._whitening @ self._curves
 
     def removed_from(self, y: Array, x: Array) -> Array:
         """`y` less the programs' part of it, in a regression that also has curves in the columns of `x`."""
         if not len(self):
             return y
         curves = np.hstack([part for column in x.T for part in SplineBasis(column, _CURVE_KNOTS)(column)])
-        design = np.hstack([self.terms, curves - curves.mean(axis=0)])
-        coefficients = projection(design.T @ design, design.T @ y, len(y))
-        return y - self.terms @ coefficients[: self.terms.shape[1]]
+        curves -= np.ones(len(y)) @ curves / len(y)
+        whitening = self._whitening
+        between = whitening @ (self._curves @ curves)
+        gram = np.block([[whitening @ self._curve_gram @ whitening.T, between], [between.T, curves.T @ curves]])
+        coefficients = projection(gram, np.append(whitening @ (self._curves @ y), y @ curves), len(y))
+        return y - coefficients[: len(whitening)] @ whitening @ self._curves

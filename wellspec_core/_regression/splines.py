@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import combinations, product
+from math import factorial
 
 import numpy as np
 from scipy.interpolate import BSpline
@@ -10,6 +11,7 @@ from scipy.linalg import cho_factor, cho_solve, lapack
 from scipy.special import ndtr
 
 from wellspec_core._checks import Array
+from wellspec_core._jit import exact_kernel
 from wellspec_core._regression.regressor import Predictor, Regressor
 
 _DEGREE = 3
@@ -46,13 +48,14 @@ def _knot_positions(scaled: Array, n_knots: int) -> Array:
     levels = _EVEN_SHARE * even + _NORMAL_SHARE * normal
     levels[0] = 0
     levels[-1] = 1
-    positions = np.quantile(scaled, levels, method="inverted_cdf")
+    # NumPy's quantiles by the inverted distribution function, which take ten times as long as a sort.
+    positions = np.sort(scaled)[np.maximum(np.ceil(len(scaled) * levels - 1), 0).astype(int)]
     gaps = np.diff(positions, prepend=-np.inf)
     return positions[gaps > _LEAST_KNOT_GAP]
 
 
-def _smooth_hinges(positions: Array) -> BSpline:
-    """One spline for each change of slope."""
+def _smooth_hinges(positions: Array) -> Array:
+    """One spline for each change of slope, as the `pieces` of `_evaluate`."""
     padded = np.pad(positions, _DEGREE, "edge")
     # B-spline coefficients that lie on a line over the Greville points give that line.
     greville = (padded[1:-3] + padded[2:-2] + padded[3:-1]) / _DEGREE
@@ -60,7 +63,28 @@ def _smooth_hinges(positions: Array) -> BSpline:
     # Each hinge opens away from the bulk of the data, which keeps the columns well conditioned.
     direction = np.where(hinges < 0, -1, 1)
     coefficients = np.maximum((greville[:, None] - hinges) * direction, 0)
-    return BSpline(padded, coefficients, _DEGREE)
+    splines = BSpline.construct_fast(padded, coefficients, _DEGREE)
+    origins = np.append(positions[0], positions)
+    pieces = np.stack([splines(origins, nu=power) / factorial(power) for power in range(_DEGREE + 1)], axis=1)
+    pieces[[0, -1], 2:] = 0
+    return pieces
+
+
+@exact_kernel
+def _evaluate(positions: Array, pieces: Array, values: Array) -> Array:
+    """Values by splines. `pieces` has their cubics' coefficients below the first position, and from each one on."""
+    results = np.empty((len(values), pieces.shape[2]))
+    for row, value in enumerate(values):
+        piece = 0
+        for place in range(len(positions)):
+            piece += positions[place] <= value
+        step = value - positions[max(piece - 1, 0)]
+        constant, line, square, cube = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2], pieces[piece, 3]
+        for spline in range(len(constant)):
+            results[row, spline] = constant[spline] + step * (
+                line[spline] + step * (square[spline] + step * cube[spline])
+            )
+    return results
 
 
 class SplineBasis:
@@ -74,23 +98,20 @@ class SplineBasis:
         self._spread = values.std() or 1.0
         scaled = (values - self._centre) / self._spread
         knots = knots or int(np.clip(_KNOTS_PER_ROOT * len(values) ** 0.25, _LEAST_KNOTS, _MOST_KNOTS))
-        positions = _knot_positions(scaled, knots)
-        self._range = positions[0], positions[-1]
-        self._spline = _smooth_hinges(positions) if len(positions) > 2 else None
+        self._positions = positions = _knot_positions(scaled, knots).astype(np.float64)
+        self._pieces = _smooth_hinges(positions) if len(positions) > 2 else np.empty((len(positions) + 1, 4, 0))
+
+    def scaled(self, values: Array) -> Array:
+        return np.asarray((values - self._centre) / self._spread, np.float64)
 
     def __call__(self, values: Array) -> list[Array]:
         """The linear column and the curved columns."""
-        scaled = (values - self._centre) / self._spread
-        if self._spline is None:
-            return [scaled[:, None], np.empty((len(values), 0))]
-        inside = np.clip(scaled, *self._range)
-        curved = self._spline(inside)
-        beyond = np.flatnonzero(inside != scaled)
-        if len(beyond):
-            edge_slopes = self._spline(inside[beyond], nu=1)
-            overshoot = (scaled - inside)[beyond, None]
-            curved[beyond] += edge_slopes * overshoot
-        return [scaled[:, None], curved]
+        scaled = self.scaled(values)
+        return [scaled[:, None], _evaluate(self._positions, self._pieces, scaled)]
+
+    def curve(self, scaled: Array, coefficients: Array) -> Array:
+        """The curved columns times their coefficients, without making those columns."""
+        return _evaluate(self._positions, self._pieces @ coefficients[:, None], scaled)[:, 0]
 
 
 def _trend_and_bend(values: Array) -> list[Array]:
@@ -167,7 +188,7 @@ class AdditiveSplines(Regressor):
         blocks = self._blocks(bases, x)
         groups = np.repeat(np.arange(len(blocks)), [block.shape[1] for block in blocks])
         design = np.hstack(blocks)
-        means = design.mean(axis=0)
+        means = np.ones(len(y)) @ design / len(y)  # NumPy is slow to sum the columns of a narrow array.
         centre = y.mean()
         spread = y.std()
         if spread == 0:
@@ -177,8 +198,17 @@ class AdditiveSplines(Regressor):
         gram = design.T @ design
         coefficients = spread * ridge_coefficients(gram, cross, total=len(y), n=len(y), groups=groups)
 
+        of_lines, *of_blocks = np.split(coefficients, np.cumsum([block.shape[1] for block in blocks[:-1]]))
+        of_curves, of_pairs = of_blocks[: len(bases)], of_blocks[len(bases) :]
+        constant = centre - means @ coefficients
+
         def predict(rows: Array) -> Array:
-            columns = np.hstack(self._blocks(bases, rows))
-            return (columns - means) @ coefficients + centre
+            scaled = [basis.scaled(column) for basis, column in zip(bases, rows.T, strict=True)]
+            fitted = np.full(len(rows), constant)
+            for basis, column, slope, of_curve in zip(bases, scaled, of_lines, of_curves, strict=True):
+                fitted += slope * column + basis.curve(column, of_curve)
+            for of_pair, pair in zip(of_pairs, combinations(scaled, 2), strict=False):
+                fitted += interaction_columns(*pair) @ of_pair
+            return fitted
 
         return predict

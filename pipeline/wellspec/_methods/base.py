@@ -62,6 +62,7 @@ class ScreenMethod(ABC):
     min_detection: float
     cost: Cost
     blankets_per_task: int
+    targets_per_task: int
     #: The size at which a blanket has no room for more; None if it has no limit.
     full_blanket: int | None
     #: How many predictors the null check's tests have, in turn.

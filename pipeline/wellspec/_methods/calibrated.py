@@ -71,6 +71,7 @@ class Calibrated(ScreenMethod):
         per_blanket=0.0006, per_blanket_candidate=0, per_target=0.0005, per_target_in_reach=0.025, per_null_test=0.017
     )
     blankets_per_task = 32
+    targets_per_task = 16  # Most need no fit.
     full_blanket = MOST_PREDICTORS
     null_model_sizes = 1, 1, 1, 1, 2, 1, 1, 1, 1, 3  # Most of its verdicts come from a model of one predictor.
     needs_depth = True

@@ -25,6 +25,7 @@ class Paper(ScreenMethod):
         per_blanket=0.2, per_blanket_candidate=3.6e-4, per_target=0.3, per_target_in_reach=0, per_null_test=0.015
     )
     blankets_per_task = 4
+    targets_per_task = 2
     full_blanket = None
     null_model_sizes = 1, 2, 3
     needs_depth = False

@@ -95,19 +95,17 @@ class _MostCorrelated:
 
 
 def _testable(block: Any) -> Array:
-    """The pairs with a screened gene other than the perturbation's own, enough perturbed cells and an estimate."""
+    """The pairs with a gene other than the perturbation's own, enough perturbed cells and an estimate."""
     testable = ~np.isnan(block.layers["p"]) & ~np.isnan(block.X)
     testable[block.obs["n_cells"].to_numpy() < LEAST_PERTURBED_CELLS] = False
-    if "screened" in block.var:  # Older folders hold no other genes.
-        testable &= block.var["screened"].to_numpy()
     testable[own_pairs(block)] = False
     return testable
 
 
-def _pairs(effects: Any, edges: pd.DataFrame) -> Pairs:
+def _pairs(perturbations: pd.Index, genes: pd.Index, edges: pd.DataFrame) -> Pairs:
     """With no signs. A predictor that was not perturbed, or a target that was not screened, has the place -1."""
-    rows = effects.obs_names.get_indexer(edges["predictor"])
-    columns = effects.var_names.get_indexer(edges["target"])
+    rows = perturbations.get_indexer(edges["predictor"])
+    columns = genes.get_indexer(edges["target"])
     return Pairs(rows, columns, np.full(len(edges), np.nan))
 
 
@@ -125,22 +123,28 @@ class Scorer:
     def __init__(
         self, effects: Any, edges: pd.DataFrame, excluded: pd.DataFrame, blocks: Iterable[tuple[slice, Any]]
     ) -> None:
-        self._effects = effects
+        # Older folders hold no other genes than the screened ones.
+        is_screened = effects.var.get("screened", np.ones(effects.shape[1], bool))
+        screened = slice(None) if is_screened.all() else np.flatnonzero(is_screened)
+        self._names = effects.obs_names, effects.var_names[screened]
         self._edges = edges
-        pairs = _pairs(effects, edges)
+        pairs = _pairs(*self._names, edges)
         is_measured = _is_measured(pairs)
-        self._outcomes = PairOutcomes(effects.shape)
+        self._outcomes = PairOutcomes((len(self._names[0]), len(self._names[1])))
         self._distances = np.full(len(edges), np.nan)
         correlations = np.full(len(edges), np.nan)
         most_correlated = _MostCorrelated(int(is_measured.sum()))
         for rows, block in blocks:
-            testable = _testable(block)
-            self._outcomes.record(rows, block.X, block.layers["p"], testable)
-            most_correlated.consider(rows, block.layers["control_correlation"], testable)
+            testable = _testable(block)[:, screened]
+            p_values, in_controls, distances = (
+                np.asarray(block.layers[name])[:, screened] for name in ("p", "control_correlation", "wasserstein")
+            )
+            self._outcomes.record(rows, np.asarray(block.X)[:, screened], p_values, testable)
+            most_correlated.consider(rows, in_controls, testable)
             is_here = is_measured & (pairs.rows >= rows.start) & (pairs.rows < rows.stop)
             places = pairs.rows[is_here] - rows.start, pairs.columns[is_here]
-            self._distances[is_here] = block.layers["wasserstein"][places]
-            correlations[is_here] = block.layers["control_correlation"][places]
+            self._distances[is_here] = distances[places]
+            correlations[is_here] = in_controls[places]
 
         direction = UP if effects.uns["direction"] == "up" else DOWN
         predicted = direction * correlations
@@ -150,7 +154,7 @@ class Scorer:
         self._is_testable = is_measured & self._outcomes.testable[pairs.rows, pairs.columns]
         rival_rows, rival_columns = most_correlated.places.T
         self._rivals = Pairs(rival_rows, rival_columns, direction * np.sign(most_correlated.correlations))
-        with_edge = _pairs(effects, excluded)
+        with_edge = _pairs(*self._names, excluded)
         self._background = Background(self._outcomes, with_edge[_is_measured(with_edge)])
 
     def background_rates(self) -> pd.Series:
@@ -160,8 +164,7 @@ class Scorer:
 
     def _graph(self, edges: pd.DataFrame) -> tuple[sparse.csr_matrix, Array, Array]:
         """Its adjacency, and its nodes for the perturbations and for the genes."""
-        effects = self._effects
-        named = [effects.obs_names, effects.var_names, edges["predictor"], edges["target"]]
+        named = [*self._names, edges["predictor"], edges["target"]]
         nodes = pd.Index(pd.unique(np.concatenate(named)))
         sources, genes, predictors, targets = (nodes.get_indexer(names) for names in named)
         adjacency = sparse.csr_matrix((np.ones(len(edges)), (predictors, targets)), shape=(len(nodes), len(nodes)))

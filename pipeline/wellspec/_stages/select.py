@@ -22,7 +22,6 @@ from wellspec_core import Assessment
 from wellspec_core.unstable import Evidence, FitOptions, Sample, target_seed
 
 _STAGE = "select"
-_TARGETS_PER_TASK = 2
 _E = TypeVar("_E")
 
 
@@ -67,7 +66,7 @@ def select(
     records: Records[Selected[Evidence]] = Records(store.node(_STAGE, key), len(names), selected_type(context))
     compute = partial(_gather_evidence, controls, shared, settings)
     to_assess = [gene for gene in targets if predictors[gene]]
-    selections = context.per_gene(_STAGE, records, compute, to_assess, names, _TARGETS_PER_TASK)
+    selections = context.per_gene(_STAGE, records, compute, to_assess, names, context.method.targets_per_task)
     assessments = {}
     for gene, selection in selections.records.items():
         assessments[gene] = selection.evidence.decide(settings.alpha, settings.alpha_tilde)

@@ -1,7 +1,7 @@
 """The validate stage: fit each edge's model to all controls, and check it against the knockdown cells."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -21,10 +21,10 @@ from wellspec._storage.nodes import Records
 from wellspec._storage.revisions import revision_of
 from wellspec._storage.store import content_key
 from wellspec_core import mann_whitney, relative_bias
-from wellspec_core.unstable import Regression, as_regressor, standard_scores, target_seed
+from wellspec_core.unstable import Array, Regression, as_regressor, standard_scores, target_seed
 
 _STAGE = "validate"
-_TARGETS_PER_TASK = 8
+_TARGETS_PER_TASK = 16
 _EFFECT_QUANTILES = [0.1, 0.9]
 
 
@@ -74,12 +74,16 @@ class _Fits:
         self._for_effects: dict[tuple[int, ...], Regression] = {}
         self._for_shifts: dict[tuple[int, ...], Regression] = {}
 
+    @cached_property
+    def _scores(self) -> Array:
+        return standard_scores(self._expression.T)
+
     def for_effects(self, model: tuple[int, ...]) -> Regression:
         """On the method's own scale, and given any programs."""
         if model not in self._for_effects:
             regressor = as_regressor(self._settings.regressor, self._method.core.effect_regressor)
             x, y = self._expression[:, model], self._expression[:, -1]
-            programs = self._programs.without([*model, -1], standard_scores(self._expression.T))
+            programs = self._programs.without([*model, -1], self._scores)
             self._for_effects[model] = Regression(x, programs.removed_from(y, x), regressor, self.seed)
         return self._for_effects[model]
 

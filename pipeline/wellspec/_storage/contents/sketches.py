@@ -35,12 +35,20 @@ def unpack(packed: Packed) -> Array:
     return least + levels / _BYTE_LEVELS * (greatest - least)
 
 
+def _quantiles(values: Array, levels: list[float]) -> Array:
+    """As NumPy's, which take several times as long as a sort."""
+    return np.interp(np.multiply(levels, len(values) - 1), np.arange(len(values)), np.sort(values))
+
+
 def _bins(x: Array, generator: np.random.Generator) -> list[Array]:
     """The cells of each bin of x. Ties are split at random, and no bin is empty."""
-    order = np.lexsort((generator.random(len(x)), x))
-    cuts = np.rint(len(x) * _BIN_EDGES).astype(int)
     bins_below = np.arange(1, BINS)
-    return np.split(order, np.clip(cuts, bins_below, len(x) - bins_below[::-1]))
+    cuts = np.clip(np.rint(len(x) * _BIN_EDGES).astype(int), bins_below, len(x) - bins_below[::-1])
+    draws = generator.random(len(x))
+    order = np.argsort(x)
+    if (x[order[cuts - 1]] == x[order[cuts]]).any():
+        order = np.lexsort((draws, x))
+    return np.split(order, cuts)
 
 
 def sketch_fit(regression: Regression, predictor: int, seed: int) -> list[Packed]:
@@ -54,10 +62,10 @@ def sketch_fit(regression: Regression, predictor: int, seed: int) -> list[Packed
     residuals = regression.y - regression.predict(regression.x)
     generator = random_stream(seed, "sketch")
     bins = _bins(x, generator)
-    grid = np.array([np.median(x[cells]) for cells in bins])
+    grid = np.array([x[cells[[(len(cells) - 1) // 2, len(cells) // 2]]].mean() for cells in bins])
     every = len(x) // _CELLS_BEHIND_CURVE + 1
     curve = np.array([regression.mean_at(predictor, value, every) for value in grid])
-    bands = np.array([np.quantile(residuals[cells], _BAND) for cells in bins]).T
+    bands = np.array([_quantiles(residuals[cells], _BAND) for cells in bins]).T
     within_grid = np.flatnonzero((x >= grid[0]) & (x <= grid[-1]))
     shown = generator.permutation(within_grid)[:POINTS]
     fitted = np.interp(x[shown], grid, curve) + residuals[shown]
@@ -66,4 +74,4 @@ def sketch_fit(regression: Regression, predictor: int, seed: int) -> list[Packed
 
 def sketch_comparison(controls: Array, knockdown: Array) -> Packed:
     """Five percentiles of the controls, then of the knockdown cells."""
-    return pack(np.append(np.quantile(controls, _BOX), np.quantile(knockdown, _BOX)))
+    return pack(np.append(_quantiles(controls, _BOX), _quantiles(knockdown, _BOX)))
