@@ -1,5 +1,5 @@
 PYTHON ?= python3
-# pyFOCI needs Python 3.12 or newer, and the first release needs filelock.
+# pyFOCI needs Python 3.12 or newer.
 BENCH_PYTHON ?= python3.12
 BIN := .venv/bin
 # The report's scripts share their names, so they are linted as the page runs them: joined.
@@ -17,7 +17,7 @@ $(BIN)/.installed: pyproject.toml
 
 .venv-bench/.installed: pyproject.toml
 	$(BENCH_PYTHON) -m venv .venv-bench
-	.venv-bench/bin/pip install --quiet --editable . "pyFOCI>=0.10" hyppo illico arboreto pysceptre pyarrow filelock
+	.venv-bench/bin/pip install --quiet --editable . "pyFOCI>=0.10" hyppo arboreto pysceptre pyarrow
 	touch $@
 
 demo: $(BIN)/.installed
@@ -53,10 +53,10 @@ lint: $(BIN)/.installed
 
 bench: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.kernels
-	.venv-bench/bin/python -m benchmarks.screens released grnboost
+	.venv-bench/bin/python -m benchmarks.screens grnboost
 
-bench-large: .venv-bench/.installed
-	.venv-bench/bin/python -m benchmarks.large
+bench-large: $(BIN)/.installed
+	$(BIN)/python -m benchmarks.large
 
 calibration: .venv-bench/.installed
 	.venv-bench/bin/python -m benchmarks.programs

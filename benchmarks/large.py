@@ -1,110 +1,125 @@
-"""Screens of the K562 files' shapes, on two workers. They need 40 GB of disk, and illico 14 GB of memory.
+"""Screens of the largest public files' shapes, on two workers. They need 40 GB of disk.
 
-python -m benchmarks.large [essential] [genome-wide] [many-cells] [many-perturbations]
+python -m benchmarks.large [essential] [wide] [ten-times] [hek-cells] [hek-controls] [hek-genes] [hek-effects] [unseen]
 """
 
 import sys
-import time
 
-import anndata
-import h5py
-import numpy as np
-import pandas as pd
+from benchmarks.measure import checked_out, measured_run, scratch_folder, show_forecast, show_run
+from benchmarks.shapes import CELL_RANGER_GENES, simulated_file, sparse_file
 
-from benchmarks.measure import measured_run, scratch_folder, show_forecast, show_run, simulated_file
-
-WORKERS = 2
-GENOME_WIDE_PERTURBATIONS = 10_000
+RELEASED = "d9420a5"
+WORKERS = "--workers", 2
 DISK_BYTES_A_SECOND = 1e9
+HEK_CELLS, HEK_CONTROLS, HEK_BATCHES, HEK_TARGETS = 4_534_299, 218_838, 223, 18_000
+#: With so many controls a fit takes seconds. A few show its memory as well as all would.
+FEW_FITS = "--no-null-check", "--splits", 1, "--targets"
 
 
-def show_scaling(run):
-    """The speed-up flattens where the workers' shares take no longer than what they cannot share."""
-    work = run.total("worker_seconds")
-    read = run.total("workers_read")
-    driver = run.total("driver_seconds")
+def shown(title, data, folder, *options):
+    run = measured_run(data, folder, *WORKERS, *options)
+    show_run(title, run)
+    print(f"The cache is {run.cache_bytes / 1e9:.2f} GB.")
+    show_forecast(data, run, *options)
+    return run
+
+
+def show_ratios(title, run, other):
     print(
-        f"The workers use {work / 60:.0f} processor minutes and read {read / 1e9:.0f} GB; the driver uses "
-        f"{driver:.0f} s. Their shares fall to the driver's time at {work / driver:.0f} workers, and to the time of "
-        f"reading at 1 GB/s at {work / (read / DISK_BYTES_A_SECOND):.0f}.",
+        f"{title}: {run.processor_seconds / other.processor_seconds:.2f} times the processor time, "
+        f"{run.seconds / other.seconds:.2f} times the time, {run.peak / other.peak:.2f} times the largest process, "
+        f"{run.cache_bytes / other.cache_bytes:.2f} times the cache",
         flush=True,
     )
 
 
-def illico_seconds(path):
-    """Its unadjusted test of every perturbation against every gene, once the whole file is in memory."""
-    from illico import asymptotic_wilcoxon
-
-    options = {"group_keys": "perturbation", "reference": "non-targeting", "is_log1p": False, "n_threads": WORKERS}
-    cells = anndata.read_h5ad(path)
-    asymptotic_wilcoxon(cells[:, :4].copy(), **options)  # Compiles its kernels.
-    began = time.perf_counter()
-    asymptotic_wilcoxon(cells, **options)
-    return time.perf_counter() - began
+def show_scaling(run):
+    """The speed-up flattens where the workers' shares take no longer than what they cannot share."""
+    work, read = run.total("worker_seconds"), run.total("workers_read")
+    alone, driver = run.total("alone_seconds"), run.total("driver_seconds")
+    print(
+        f"The workers use {work:.0f} processor seconds and read {read / 1e9:.0f} GB. The command's own work takes "
+        f"{alone:.0f} s, and {driver:.0f} s with Dask's scheduler. Their shares fall to those at {work / alone:.0f} "
+        f"and {work / driver:.0f} workers, and to the time of reading at 1 GB/s at "
+        f"{work / (read / DISK_BYTES_A_SECOND):.0f}.",
+        flush=True,
+    )
 
 
 def essential(folder):
     sizes = {"genes": 8563, "controls": 10_691, "knockdowns": 2000, "cells_per_knockdown": 150, "batches": 48}
     data = simulated_file(folder / "essential.h5ad", **sizes)
-    run = measured_run(data, folder, "--workers", WORKERS)
-    show_run("K562 essential's shape", run)
+    run = shown("K562 essential's shape", data, folder)
     print(f"The report is {(run.out / 'report.html').stat().st_size / 1e6:.1f} MB.")
     show_scaling(run)
-    show_forecast(data, run)
-    ours, theirs = run.stages["effects"].seconds, illico_seconds(data)
-    print(f"Every perturbation against every gene: {ours:.0f} s, illico {theirs:.0f} s, {ours / theirs:.2f} times")
+    released = measured_run(data, folder, *WORKERS, code=checked_out(RELEASED, folder))
+    show_run(f"The same at {RELEASED}", released)
+    show_ratios(f"Beside {RELEASED}", run, released)
 
 
-def genome_wide(folder):
-    """As many genes, controls and batches as the genome-wide file has, but few perturbed cells."""
-    sizes = {"genes": 8248, "controls": 75_328, "knockdowns": 1000, "cells_per_knockdown": 20, "batches": 267}
-    data = simulated_file(folder / "genome-wide.h5ad", **sizes)
-    run = measured_run(data, folder, "--workers", WORKERS)
-    show_run("The genome-wide controls", run)
-    show_scaling(run)
-    show_forecast(data, run)
+def wide(folder):
+    sizes = {"genes": 3000, "controls": 3000, "knockdowns": 300, "cells_per_knockdown": 100, "batches": 8}
+    dense = simulated_file(folder / "3000.h5ad", **sizes)
+    narrow = shown("3,000 columns", sparse_file(folder / "narrow.h5ad", dense), folder)
+    data = sparse_file(folder / "wide.h5ad", dense, columns=CELL_RANGER_GENES)
+    show_ratios("Wide over narrow", shown("The same counts in 38,606 columns", data, folder), narrow)
 
 
-def spread_labels(path):
-    """Each knockdown keeps its share of the cells. The others are given targets that are not measured."""
-    with h5py.File(path, "a") as file:
-        obs = anndata.io.read_elem(file["obs"])
-        labels = obs["perturbation"].to_numpy(object)
-        knockdowns = obs["perturbation"].nunique() - 1
-        if knockdowns == GENOME_WIDE_PERTURBATIONS:
-            return
-        draws = np.random.default_rng(0).integers(GENOME_WIDE_PERTURBATIONS, size=len(obs))
-        is_renamed = (labels != "non-targeting") & (draws >= knockdowns)
-        labels[is_renamed] = [f"G{draw + 1:04}X" for draw in draws[is_renamed]]
-        guides = [label + guide[guide.rindex("_") :] for label, guide in zip(labels, obs["guide"], strict=True)]
-        anndata.io.write_elem(file["obs"], "perturbation", pd.Categorical(labels))
-        anndata.io.write_elem(file["obs"], "guide", pd.Categorical(guides))
+def ten_times(folder):
+    runs = []
+    for times in 1, 10:
+        sizes = {"genes": 300, "controls": 2000 * times, "knockdowns": 200, "cells_per_knockdown": 240 * times}
+        data = simulated_file(folder / f"times-{times}.h5ad", batches=8, **sizes)
+        runs.append(shown(f"{50_000 * times:,} cells", data, folder))
+    show_ratios("Ten times the cells", runs[1], runs[0])
 
 
-def many_cells(folder):
-    """As many cells and perturbations as the genome-wide file has, but few genes. A tile is as large as there."""
-    sizes = {"genes": 100, "controls": 75_328, "cells_per_knockdown": 19_250, "batches": 267}
-    data = simulated_file(folder / "many-cells.h5ad", **sizes)
-    spread_labels(data)
-    run = measured_run(data, folder, "--workers", WORKERS)
-    show_run("Two million cells", run)
-    show_forecast(data, run)
+def hek_cells(folder):
+    """All of HEK293T's cells, controls, batches, targets and columns, but counts in only 40 genes."""
+    sizes = {"genes": 40, "controls": HEK_CONTROLS, "cells_per_knockdown": (HEK_CELLS - HEK_CONTROLS) // 40 + 1}
+    dense = simulated_file(folder / "hek-cells-dense.h5ad", batches=HEK_BATCHES, **sizes)
+    data = sparse_file(folder / "hek-cells.h5ad", dense, columns=CELL_RANGER_GENES, targets=HEK_TARGETS)
+    shown("HEK293T's cells", data, folder, "--programs", 12, *FEW_FITS, "G01,G02,G03,G04,G05,G06,G07,G08")
 
 
-def many_perturbations(folder):
-    """As many genes as the genome-wide file has, and each of them perturbed, in few cells."""
-    sizes = {"genes": 8248, "controls": 2000, "cells_per_knockdown": 20, "batches": 4}
-    data = simulated_file(folder / "many-perturbations.h5ad", **sizes)
-    run = measured_run(data, folder, "--workers", WORKERS)
-    show_run("Every gene perturbed", run)
-    show_forecast(data, run)
+def hek_controls(folder):
+    """All its controls and batches, and enough genes to fill a worker's blocks."""
+    sizes = {"genes": 640, "controls": HEK_CONTROLS, "knockdowns": 20, "cells_per_knockdown": 200}
+    data = simulated_file(folder / "hek-controls.h5ad", batches=HEK_BATCHES, **sizes)
+    shown("HEK293T's controls", data, folder, *FEW_FITS, ",".join(f"G{gene:03}" for gene in range(1, 13)))
+
+
+def hek_genes(folder):
+    """Counts in every one of its columns, in few cells."""
+    sizes = {"genes": CELL_RANGER_GENES, "controls": 600, "knockdowns": 64, "cells_per_knockdown": 20, "batches": 2}
+    data = simulated_file(folder / "hek-genes.h5ad", **sizes)
+    shown("HEK293T's genes", data, folder, "--min-detection", 0.4, *FEW_FITS, "G00001")
+
+
+def hek_effects(folder):
+    """All its targets by 1,000 genes."""
+    sizes = {"genes": 1000, "controls": 1000, "cells_per_knockdown": 400, "batches": 2}
+    dense = simulated_file(folder / "hek-effects-dense.h5ad", **sizes)
+    data = sparse_file(folder / "hek-effects.h5ad", dense, targets=HEK_TARGETS)
+    shown("HEK293T's targets", data, folder, *FEW_FITS, "G0001")
+
+
+def unseen(folder):
+    """`inspect`'s costs were not fitted to this shape."""
+    sizes = {"genes": 1200, "controls": 6000, "knockdowns": 700, "cells_per_knockdown": 60, "batches": 20}
+    data = sparse_file(folder / "unseen.h5ad", simulated_file(folder / "unseen-dense.h5ad", **sizes), columns=20_000)
+    shown("A shape that the costs were not fitted to", data, folder)
 
 
 SECTIONS = {
     "essential": essential,
-    "genome-wide": genome_wide,
-    "many-cells": many_cells,
-    "many-perturbations": many_perturbations,
+    "wide": wide,
+    "ten-times": ten_times,
+    "hek-cells": hek_cells,
+    "hek-controls": hek_controls,
+    "hek-genes": hek_genes,
+    "hek-effects": hek_effects,
+    "unseen": unseen,
 }
 
 if __name__ == "__main__":

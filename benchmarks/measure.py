@@ -1,11 +1,13 @@
 """One run of the command, watched from outside: its time, its memory and what its workers read, stage by stage."""
 
+import io
 import json
 import os
 import re
 import resource
 import subprocess
 import sys
+import tarfile
 import tempfile
 import time
 from collections import defaultdict
@@ -15,7 +17,7 @@ from pathlib import Path
 
 import psutil
 
-from benchmarks.common import SEED, show
+from benchmarks.common import show
 from wellspec._compute.progress_file import read_progress
 from wellspec._storage.store import Store
 
@@ -52,6 +54,10 @@ class Run:
         return sum(getattr(stage, field) for stage in self.stages.values())
 
     @property
+    def cache_bytes(self):
+        return sum(file.stat().st_size for file in (self.out / "cache.zarr").rglob("*"))
+
+    @property
     def driver_peak(self):
         return max(stage.driver_peak for stage in self.stages.values())
 
@@ -78,12 +84,12 @@ def scratch_folder():
         yield Path(folder)
 
 
-def simulated_file(path, **sizes):
-    """The realistic simulation at K562's counts, written in pieces."""
-    if not path.exists():
-        options = [f"--{name.replace('_', '-')}={value}" for name, value in sizes.items()]
-        subprocess.run([*WELLSPEC, "simulate", path, "--realistic", f"--seed={SEED}", *options], check=True)
-    return path
+def checked_out(commit, folder):
+    """A folder with that commit's code."""
+    archive = subprocess.check_output(["git", "archive", commit], cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder / commit, filter="data")
+    return folder / commit
 
 
 def _current_stage(out):

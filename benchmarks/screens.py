@@ -1,38 +1,17 @@
-"""Whole screens on two workers: the default method beside the first release and GRNBoost2, and the paper's method.
+"""What GRNBoost2 and the paper's method cost.
 
-python -m benchmarks.screens [released] [grnboost] [paper]
+python -m benchmarks.screens [grnboost] [paper]
 """
 
-import io
-import subprocess
 import sys
-import tarfile
-from pathlib import Path
 
 import anndata
 
 import wellspec
-from benchmarks.measure import measured_run, scratch_folder, show_forecast, show_run, simulated_file
+from benchmarks.measure import measured_run, scratch_folder, show_forecast, show_run
+from benchmarks.shapes import simulated_file
 
-RELEASED = "35ef980"
 SIZES = {"genes": 1500, "controls": 30_000, "knockdowns": 100, "cells_per_knockdown": 100, "batches": 48}
-
-
-def released(folder):
-    data = simulated_file(folder / "mid.h5ad", **SIZES)
-    archive = subprocess.check_output(["git", "archive", RELEASED], cwd=Path(__file__).parents[1])
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder / RELEASED, filter="data")
-    today = measured_run(data, folder, "--workers", 2)
-    show_run("1,500 genes and 30,000 controls", today)
-    show_forecast(data, today)
-    first = measured_run(data, folder, "--workers", 2, code=folder / RELEASED)
-    show_run(f"The same at {RELEASED}", first)
-    print(
-        f"Beside {RELEASED}: {today.processor_seconds / first.processor_seconds:.2f} times the processor time, "
-        f"{today.peak / first.peak:.2f} times the largest process",
-        flush=True,
-    )
 
 
 def grnboost(folder):
@@ -53,7 +32,7 @@ def paper(folder):
     show_forecast(data, run, *options)
 
 
-SECTIONS = {"released": released, "grnboost": grnboost, "paper": paper}
+SECTIONS = {"grnboost": grnboost, "paper": paper}
 
 if __name__ == "__main__":
     with scratch_folder() as scratch:

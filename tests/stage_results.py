@@ -7,6 +7,7 @@ import json
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -16,10 +17,12 @@ from distributed import Client
 import wellspec
 from helpers import ROOT
 from wellspec._simulation.reproduce import reproduce
+from wellspec._storage.array_records import decoded
 from wellspec._storage.revisions import REVISIONS
 
 FILE = ROOT / "tests/stored/stage-results.json"
 NUMBERS_KEPT = 150
+SPARSE = "input-", "cells-", "responses-"
 #: The count likelihood stops at another step on another processor, which moved 2 of select's numbers, one by 0.3.
 ITERATIVE = "calibrated select", "calibrated null"
 MOST_STRAY_SHARE = 0.05
@@ -36,16 +39,15 @@ def run_stages(folder, client):
 
 
 def nodes_in(folder):
-    """By run and kind, as in "paper select". What the driver writes afresh in each run is a group, and is left out."""
-    arrays = [
-        file.parent
-        for file in sorted(folder.glob("*/cache.zarr/*-*/zarr.json"))
-        if json.loads(file.read_text())["node_type"] == "array"
-    ]
+    """By run and kind, as in "paper select". What the driver writes afresh in each run is left out."""
+    files = sorted(folder.glob("*/cache.zarr/*-*/zarr.json"))
+    arrays = [file.parent for file in files if not json.loads(file.read_text())["attributes"].get("scratch")]
     return [(f"{node.parents[1].name} {node.name.rpartition('-')[0]}", node) for node in arrays]
 
 
 def numbers_in(record):
+    if isinstance(record, np.ndarray):
+        return record.ravel().tolist()
     if isinstance(record, dict):
         record = list(record.values())
     if isinstance(record, list):
@@ -53,10 +55,20 @@ def numbers_in(record):
     return [record] if isinstance(record, int | float) else []
 
 
+def sparse_numbers(chunk):
+    """A chunk's words are values, or else small whole numbers: lengths and distances."""
+    words = np.frombuffer(chunk, np.uint32)
+    return np.where(words < 2**20, words, words.view(np.float32))
+
+
 def digest(node):
     """How many numbers the node holds, their mean size, and an even sample of them."""
     values = zarr.open_array(node, mode="r")[:]
-    if values.dtype != np.float32:
+    if node.name.startswith(SPARSE):
+        values = np.concatenate([sparse_numbers(chunk) for chunk in values.ravel()])
+    elif values.dtype == object:
+        values = numbers_in([decoded(np.frombuffer(b"".join(parts), np.uint32), Any) for parts in values])
+    elif values.dtype != np.float32:
         records = dict(entry for batch in values if batch for entry in json.loads(batch))
         values = numbers_in([records[item] for item in sorted(records)])
     numbers = np.arcsinh(np.nan_to_num(np.ravel(values).astype(float), nan=-1e6, posinf=1e6, neginf=-1e6))

@@ -83,7 +83,8 @@ def screen(
     Parameters
     ----------
     adata_or_path
-        An AnnData object, which is left unchanged; or a data file, a workflow file or a workflow's name.
+        An AnnData object, which is left unchanged; or a data file, a workflow file or a workflow's name; or a
+        list of h5ad or Zarr files, which are one screen.
     out
         The run's folder. Calling again with the same one resumes. Without it nothing is kept on disk.
     client
@@ -125,8 +126,7 @@ def screen(
     """
     arguments = dict(locals())
     options = {name: arguments[name] for name in Settings.model_fields if arguments[name] is not DEFAULT}
-    data = Path(adata_or_path) if isinstance(adata_or_path, PathLike) else adata_or_path
-    request = resolve(data, options | other_spellings | {"input": input})
+    request = resolve(adata_or_path, options | other_spellings | {"input": input})
     if out is not None:
         return run_request(request, Path(out), client)
     with tempfile.TemporaryDirectory(prefix="wellspec-") as folder:

@@ -170,7 +170,12 @@ def build_parser() -> argparse.ArgumentParser:
     run.add_argument("--out", type=Path, required=True, metavar="DIR", help="The run's folder.")
     run.add_argument("--dry-run", action="store_true", help="Print the job script of --cluster and stop.")
     for each in inspect, run:
-        each.add_argument("data", metavar="INPUT|WORKFLOW", help="A data file or folder, a workflow file or its name.")
+        each.add_argument(
+            "data",
+            nargs="+",
+            metavar="INPUT|WORKFLOW",
+            help="A data file or folder, several h5ad or Zarr files of one screen, a workflow file or its name.",
+        )
         each.add_argument("--input", default=argparse.SUPPRESS, metavar="FILE", help="Replaces a workflow's input.")
         _add_options(each, Settings.model_fields)
     command(_status, "Show how far a run has got.").add_argument("folder", type=Path, metavar="DIR")

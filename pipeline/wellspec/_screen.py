@@ -20,7 +20,7 @@ from wellspec._results.forecast import forecast, worker_memory
 from wellspec._results.publish import output_names, publish
 from wellspec._results.result import Result, assemble
 from wellspec._results.stored_anndata import opened
-from wellspec._results.summary import RunFacts
+from wellspec._results.summary import PATH_JOINER, RunFacts
 from wellspec._stages.activities import ACTIVITY_STAGES, score_cells
 from wellspec._stages.blankets import find_blankets
 from wellspec._stages.cell_scan import scan_sampled_cells
@@ -114,7 +114,8 @@ def run_request(request: Request, out: Path, client: Any = None) -> Result:
         def screen_and_publish() -> Result:
             findings = run_stages(context, experiment, strong)
             seconds = runner.progress.seconds_by_stage() | {"total": round(time.monotonic() - began, 2)}
-            path = str(request.data) if experiment.source.files else None
+            paths = request.data if isinstance(request.data, list) else [request.data]
+            path = PATH_JOINER.join(map(str, paths)) if experiment.source.files else None
             outputs = output_names(
                 settings,
                 has_effects=bool(findings.compared.perturbations.names),

@@ -1,7 +1,8 @@
 """Workflow files, which name an input and the options to screen it with."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -35,13 +36,13 @@ class _Header(BaseModel):
 
     model_config = ConfigDict(extra="forbid")
     description: str = ""
-    input: str | None = None
+    input: str | list[str] | None = None
     published: dict[str, int] = {}
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to screen and how. `data` is a path or cells in memory; `published` has counts to print beside the run's."""
+    """What to screen and how. `data` is paths or cells in memory; `published` has counts to print beside the run's."""
 
     data: Any
     settings: Settings
@@ -58,6 +59,19 @@ def _no_such_input(data: str | Path, workflows: Mapping[str, Path]) -> InputErro
         f"{str(data)!r} does not exist{hint}: its folder holds {listing(neighbours, _MOST_NEIGHBOURS_LISTED)}, "
         f"and the named workflows are {listing(workflows)}."
     )
+
+
+def _one_or_several(data: object) -> object:
+    """Several paths as a list, and one by itself. Anything else stays as it is."""
+    if isinstance(data, PathLike):
+        return Path(data)
+    if not isinstance(data, list | tuple | Iterator):
+        return data
+    paths = list(data)
+    if not paths or not all(isinstance(path, str | PathLike) for path in paths):
+        raise InputError("A list of inputs must hold the paths of h5ad or Zarr files; join any in memory with anndata.")
+    paths = [path if isinstance(path, str) else Path(path) for path in paths]
+    return paths if len(paths) > 1 else paths[0]
 
 
 def _find_workflow(data: object) -> Path | None:
@@ -106,7 +120,8 @@ def _request_from_workflow(workflow: Path, overrides: dict[str, object], replace
     if replacement_input is not None:
         data = replacement_input
     elif header.input is not None:
-        data = _locate(header.input, workflow)
+        names = [header.input] if isinstance(header.input, str) else header.input
+        data = _one_or_several([_locate(name, workflow) for name in names])
     else:
         raise InputError(f"{workflow.name} names no input; add the key 'input' or pass --input FILE.")
     settings = validated(Settings, options | overrides)
@@ -116,7 +131,7 @@ def _request_from_workflow(workflow: Path, overrides: dict[str, object], replace
 def resolve(data: object, options: Mapping[str, object]) -> Request:
     """Combine an input or a workflow with options, which override the workflow's."""
     overrides = dict(options)
-    replacement_input = overrides.pop("input", None)
+    data, replacement_input = _one_or_several(data), _one_or_several(overrides.pop("input", None))
     workflow = _find_workflow(data)
     if workflow is not None:
         return _request_from_workflow(workflow, overrides, replacement_input)

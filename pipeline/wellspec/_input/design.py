@@ -74,8 +74,10 @@ def _checked_batch(column: pd.Series, in_subset: Array, choice: str, evidence: s
     return BatchChoice(column, Decision("batch", choice, f"{evidence}; {batches} batches", "--batch-key"))
 
 
-def choose_batch(obs: pd.DataFrame, in_subset: Array, settings: Settings) -> BatchChoice:
-    """The column given; else one with a known name; else what stands around the barcodes."""
+def choose_batch(
+    obs: pd.DataFrame, in_subset: Array, settings: Settings, file_column: str | None = None
+) -> BatchChoice:
+    """The column given; else one with a known name; else what stands around the barcodes; else each cell's file."""
     no_batches = BatchChoice(None, Decision("batch", "none", flag="--batch-key"))
     if settings.batch_key == _NONE and _NONE not in obs:
         return no_batches
@@ -85,9 +87,27 @@ def choose_batch(obs: pd.DataFrame, in_subset: Array, settings: Settings) -> Bat
     if named := columns_spelt(obs, BATCH_COLUMNS):
         return _checked_batch(obs[named[0]], in_subset, f"column {named[0]!r}", "by its name")
     column = _batch_in_barcodes(obs.index, in_subset)
+    if column is None and file_column is not None:
+        return _checked_batch(obs[file_column], in_subset, "the files", "no column holds it")
     if column is None:
         return no_batches
     return _checked_batch(column, in_subset, "the barcodes' prefix or suffix", "no column holds it")
+
+
+def shared_batch_warnings(
+    obs: pd.DataFrame, batch: pd.Series | None, file_column: str | None, covariates: pd.DataFrame
+) -> list[str]:
+    """Lane 1 of one file may or may not be lane 1 of another."""
+    if batch is None or file_column is None or file_column in covariates:
+        return []
+    files = obs[file_column].groupby(batch.to_numpy()).nunique()
+    shared = files.index[files > 1]
+    if not len(shared):
+        return []
+    return [
+        f"The batch(es) {listing(shared, 3)} occur in several files, and each is taken to be one batch; if the files "
+        f"are separate experiments, add {file_column} to --covariates."
+    ]
 
 
 def _turns_design_off(obs: pd.DataFrame, name: str) -> bool:

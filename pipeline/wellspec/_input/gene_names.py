@@ -28,8 +28,8 @@ _ALIAS_COLUMNS = (
     "feature_id",
     "id",
 )
-#: An Ensembl id in lower case, then its version: ensg00000102145.15.
-_VERSIONED_ENSEMBL_ID = re.compile(r"^(ens[a-z]*g\d+)\.\d+$")
+#: An Ensembl id, then its version: ENSG00000102145.15.
+_VERSIONED_ENSEMBL_ID = re.compile(r"^(ens[a-z]*g\d+)\.\d+$", re.IGNORECASE)
 
 
 def unique_gene_names(var: pd.DataFrame) -> tuple[list[str], list[Decision]]:
@@ -51,14 +51,23 @@ def unique_gene_names(var: pd.DataFrame) -> tuple[list[str], list[Decision]]:
     return names, decisions
 
 
+def without_version(name: str) -> str:
+    """Any other name than an Ensembl id stays as it is."""
+    return _VERSIONED_ENSEMBL_ID.sub(r"\1", name)
+
+
 def _without_case_or_version(name: str) -> str:
-    return _VERSIONED_ENSEMBL_ID.sub(r"\1", name.lower())
+    return without_version(name.lower())
+
+
+def naming_columns(var: pd.DataFrame) -> list[pd.Series]:
+    """Those that hold another symbol or id of each gene."""
+    return [var[column] for column in var if column_key(column) in _ALIAS_COLUMNS]
 
 
 def _aliases_of_each_gene(var: pd.DataFrame) -> list[set[str]]:
-    alias_columns = [var[column] for column in var if column_key(column) in _ALIAS_COLUMNS]
     aliases = []
-    for row in zip(var.index, *alias_columns, strict=True):
+    for row in zip(var.index, *naming_columns(var), strict=True):
         aliases.append({str(alias).strip() for alias in row if not pd.isna(alias)})
     return aliases
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from wellspec._config.settings import Settings
 from wellspec._input.depth import choose_depth
-from wellspec._input.design import choose_batch, choose_covariates, choose_design, design_columns
+from wellspec._input.design import choose_batch, choose_covariates, choose_design, design_columns, shared_batch_warnings
 from wellspec._input.formats.detect import open_input, reading
 from wellspec._input.gene_names import GeneLookup, unique_gene_names
 from wellspec._input.gene_sets import GeneSets, read_gene_sets
@@ -24,17 +24,11 @@ from wellspec._input.own_genes import own_gene_scores
 from wellspec._input.positions import Positions, find_positions
 from wellspec._input.replicates import Samples, choose_guides, choose_samples, replicate_decisions
 from wellspec._input.sample import CellSample, Sampler
-from wellspec._input.source import Decision, Source, Values
+from wellspec._input.source import LEAST_GENES, Decision, Source, Values, check_limits
 from wellspec._input.subset import choose_subset
 from wellspec.errors import InputError, listing, suggestion
 from wellspec_core.unstable import LEAST_ROWS, Array, ValueScale
 
-# Well above a genome-wide screen, so that a mistaken input is refused before it fills the disk.
-MOST_CELLS = 5_000_000
-MOST_GENES = 100_000
-MOST_VALUES = 10**11
-#: A target and one predictor.
-_LEAST_GENES = 2
 #: Of all the genes that a guess at the guides' names finds, for the guess to be taken.
 _LEAST_ON_TARGET_SCORE = 3
 
@@ -119,14 +113,10 @@ def _check_size(source: Source) -> None:
         raise InputError("The input holds no matrix of numbers in X or its layers.")
     first_layer = next(iter(source.layers.values()))
     cells, genes = first_layer.shape
-    if cells > MOST_CELLS or genes > MOST_GENES or cells * genes > MOST_VALUES:
+    check_limits(cells, genes)
+    if cells < LEAST_ROWS or genes < LEAST_GENES:
         raise InputError(
-            f"The input has {cells:,} cells by {genes:,} genes, beyond the limits of {MOST_CELLS:,} cells, "
-            f"{MOST_GENES:,} genes and {MOST_VALUES:.0e} values; screen a part of it."
-        )
-    if cells < LEAST_ROWS or genes < _LEAST_GENES:
-        raise InputError(
-            f"The input has {cells} cells by {genes} genes, but at least {LEAST_ROWS} by {_LEAST_GENES} are needed."
+            f"The input has {cells} cells by {genes} genes, but at least {LEAST_ROWS} by {LEAST_GENES} are needed."
         )
 
 
@@ -151,14 +141,14 @@ def _for_readers(settings: Settings) -> Settings:
 
 
 def interpret(data: Any, settings: Settings) -> Experiment:
-    """Open the input, a path or an AnnData, and make every decision that needs no pass over its values."""
+    """Open the input, one or more paths or an AnnData, and make every decision that needs no pass over its values."""
     source, label_columns = open_input(data, _for_readers(settings))
     _check_size(source)
     obs = source.obs
     subset = choose_subset(obs, settings)
     sampler = Sampler(source.layers, subset.includes)
 
-    input_name = data if source.files else "The input"
+    input_name = data if isinstance(data, str | Path) else "The input"
     with reading(input_name):
         layer = choose_layer(source, sampler, settings)
         _check_shape(source, layer.name)
@@ -187,9 +177,9 @@ def interpret(data: Any, settings: Settings) -> Experiment:
     roles = readings[0].roles
 
     depth = choose_depth(obs, partial(sampler.of, layer.name), len(names), scale.is_counts, settings)
-    batch = choose_batch(obs, subset.includes, settings)
+    batch = choose_batch(obs, subset.includes, settings, source.file_column)
     covariates = choose_covariates(obs, settings)
-    used_columns = {*labels.columns, *covariates.columns}
+    used_columns = {source.file_column, *labels.columns, *covariates.columns}
     used_columns.update(str(column.name) for column in (depth.column, batch.column) if column is not None)
     other_columns = [column for column in obs if column not in used_columns]
     design_names = design_columns(obs[other_columns], roles, settings)
@@ -202,6 +192,7 @@ def interpret(data: Any, settings: Settings) -> Experiment:
     design = choose_design(obs[design_names + within_controls], roles, batch.column)
     units = guides, None if samples is None else samples.column
     known_columns = {*design_names, *(column.name for column in units if column is not None)}
+    of_files = shared_batch_warnings(obs, batch.column, source.file_column, covariates.columns)
 
     experiment = Experiment(
         source=source,
@@ -232,7 +223,7 @@ def interpret(data: Any, settings: Settings) -> Experiment:
             *covariates.decisions,
             *([] if settings.observational else replicate_decisions(guides, samples, positions)),
         ],
-        warnings=[*source.warnings, *labels.warnings, *scale.warnings, *depth.warnings],
+        warnings=[*source.warnings, *labels.warnings, *scale.warnings, *depth.warnings, *of_files],
         against_rest=labels.against_rest,
         guides=guides,
         samples=samples,

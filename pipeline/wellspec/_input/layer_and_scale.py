@@ -9,9 +9,8 @@ from wellspec._config.settings import Settings
 from wellspec._input.column_names import DEPTH_COLUMNS, column_key, columns_spelt
 from wellspec._input.depth import SMALL_PANEL, Candidate, rank_correlation
 from wellspec._input.sample import Sampler
-from wellspec._input.source import Decision, Source, Values
+from wellspec._input.source import Decision, Source, Values, are_counts
 from wellspec.errors import InputError, listing
-from wellspec_core.unstable import Array
 
 #: Names that single out a layer of counts from others, such as spliced and unspliced.
 _COUNT_LAYERS = ("counts", "raw_counts", "count", "umi", "umis", "umi_counts")
@@ -45,11 +44,6 @@ class ScaleChoice:
     may_have_fractions: bool
     decisions: list[Decision]
     warnings: list[str]
-
-
-def _are_counts(sample: Array) -> bool:
-    is_whole = sample == np.rint(sample)
-    return bool((is_whole & (sample >= 0)).all())
 
 
 def _are_fractional_counts(layer: str, source: Source, sampler: Sampler) -> bool:
@@ -89,10 +83,10 @@ def choose_layer(source: Source, sampler: Sampler, settings: Settings) -> LayerC
 
     has_x = "X" in layers
     alternatives = [name for name in layers if name not in ("X", "raw")]
-    if has_x and (not alternatives or settings.scale == "normalized" or _are_counts(layers["X"].sample())):
+    if has_x and (not alternatives or settings.scale == "normalized" or are_counts(layers["X"].sample())):
         return _choose_x(layers)
 
-    holding_counts = [name for name in alternatives if _are_counts(layers[name].sample())]
+    holding_counts = [name for name in alternatives if are_counts(layers[name].sample())]
     named_as_counts = [name for name in holding_counts if column_key(name) in _COUNT_LAYERS]
     if len(named_as_counts) == 1:
         return LayerChoice(named_as_counts[0], "it holds counts and X does not")
@@ -114,7 +108,7 @@ def choose_layer(source: Source, sampler: Sampler, settings: Settings) -> LayerC
 def _counts_elsewhere(layer: str, source: Source, sampler: Sampler, settings: Settings) -> list[str]:
     """A warning, if a matrix that is not read holds the counts."""
     for name, values in source.layers.items():
-        if name != layer and (_are_counts(values.sample()) or _are_fractional_counts(name, source, sampler)):
+        if name != layer and (are_counts(values.sample()) or _are_fractional_counts(name, source, sampler)):
             place = ".raw" if name == "raw" else repr(name)
             flags = f"--layer {shlex.quote(name)}"
             if settings.scale is not None:  # It says normalized, which would hold for the counts too.
@@ -126,7 +120,7 @@ def _counts_elsewhere(layer: str, source: Source, sampler: Sampler, settings: Se
 def choose_scale(layer: str, source: Source, sampler: Sampler, settings: Settings) -> ScaleChoice:
     """The scale given; else counts, if a sample holds only whole numbers or follows the depth."""
     sample = source.layers[layer].sample()
-    is_counts = _are_counts(sample)
+    is_counts = are_counts(sample)
     extent = "only" if is_counts else "not only"
     lowest = sample.min(initial=np.inf)
     highest = sample.max(initial=-np.inf)

@@ -12,8 +12,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from wellspec.errors import InputError
 from wellspec_core.unstable import Array
 
+# Well above the largest public screens, so that only a mistaken input is refused.
+MOST_CELLS, MOST_GENES = 100_000_000, 100_000
+#: A target and one predictor.
+LEAST_GENES = 2
 #: The values of `Values.axis`.
 BY_CELL, BY_GENE = 0, 1
 #: The size of each piece of a sample: several whole cells of the widest input, and still read at once.
@@ -50,6 +55,21 @@ def dense(block: Any) -> Array:
         if sparse.issparse(block):
             return block.astype(np.float32).toarray()
         return np.asarray(block, np.float32)
+
+
+def are_counts(sample: Array) -> bool:
+    """Are they all whole and not negative?"""
+    is_whole = sample == np.rint(sample)
+    return bool((is_whole & (sample >= 0)).all())
+
+
+def check_limits(cells: int, genes: int) -> None:
+    """Refuse an input that is too large, which should be done before its annotations are read."""
+    if cells > MOST_CELLS or genes > MOST_GENES:
+        raise InputError(
+            f"The input has {cells:,} cells by {genes:,} genes, beyond the limits of {MOST_CELLS:,} cells and "
+            f"{MOST_GENES:,} genes; save a part of it, and screen that."
+        )
 
 
 def _as_csr(block: Any) -> sparse.csr_matrix:
@@ -229,6 +249,7 @@ class Source:
     columns_of_targets: set[str] = field(default_factory=set)  # named for guides, but filled with their targets
     renamed_columns: set[str] = field(default_factory=set)  # the guides behind those, which need no reading
     log_base: float | None = None  # of scanpy's log1p, if the file records that step
+    file_column: str | None = None  # of `obs`, which says which of several files each cell is from
 
     def var_of(self, layer: str) -> pd.DataFrame:
         """The annotations of a layer's genes."""

@@ -28,6 +28,9 @@ from wellspec_core.unstable import INCONCLUSIVE, KNOCKDOWN_LEVEL, KNOCKDOWN_VERD
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "xgboost", "xgboost-cpu", "anndata", "zarr", "dask", "distributed")
 _BEST_EDGES = 5
 
+#: Between the paths of a screen's several files.
+PATH_JOINER = "\n"
+
 
 class InputSummary(TypedDict):
     fingerprint: str

@@ -8,12 +8,13 @@ import zarr
 
 import wellspec
 from helpers import computed, tables
+from wellspec._stages.regulators import NETWORK_STAGES
 from wellspec._storage.folder import claim
 
 pytestmark = pytest.mark.slow
 
 
-OF_EFFECTS = "effects", "regulators", "first half", "second half"
+OF_EFFECTS = "effects", "guides", "tables", *NETWORK_STAGES
 
 
 @pytest.fixture

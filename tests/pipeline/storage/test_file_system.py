@@ -12,6 +12,7 @@ import h5py
 import numpy as np
 import pytest
 import zarr
+from scipy import sparse
 
 import wellspec
 from faults import Faults
@@ -19,6 +20,7 @@ from helpers import computed, finish, require, start, tables
 from wellspec._stages import read as read_stage
 from wellspec._storage.hdf5 import is_hdf5, open_hdf5
 from wellspec._storage.nodes import DamagedCache, Matrix, Records
+from wellspec._storage.sparse_matrix import SparseMatrix
 
 pytestmark = pytest.mark.slow
 
@@ -223,13 +225,13 @@ def test_scattered_errors_do_not_add_up_over_the_pieces_of_an_input(tmp_path):
     values = np.arange(80.0).reshape(40, 2)
 
     class FailsAfterEachPiece:
-        def pieces(self, bounds):
-            yield values[slice(*bounds[0])]
+        def sparse_pieces(self, bounds):
+            yield sparse.csr_matrix(values[slice(*bounds[0])])
             raise OSError(errno.ESTALE, "Stale file handle")
 
-    matrix = Matrix(tmp_path / "matrix-1", values.shape, 0, 2, (2, 2))
+    matrix = SparseMatrix(tmp_path / "matrix-1", values.shape, 0, 2, (2, 2))
     read_stage._copy_pieces(FailsAfterEachPiece(), matrix, matrix.missing())
-    np.testing.assert_array_equal(matrix.read((0, 40), (0, 2)), values)
+    np.testing.assert_array_equal(matrix.dense([0, 1], (0, 40)).T, values)
 
 
 def test_scattered_errors_do_not_add_up_over_the_writes_of_a_large_file(faults):

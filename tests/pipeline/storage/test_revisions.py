@@ -33,9 +33,10 @@ def test_a_new_revision_renames_its_stages_node_and_no_other(runs, client, tmp_p
         monkeypatch.setitem(REVISIONS, stage, REVISIONS[stage] + 1)
     stage_results.run_stages(folder, client)
     renamed = {name for name, _ in set(stage_results.nodes_in(folder)) - set(before)}
-    kinds = "shifts", "effects", "responders", "regulators", "firsthalf", "secondhalf"
-    of_effects = {name for name, _ in before if name.split()[1] in kinds}
-    assert renamed == {"paper effects", "calibrated activities", "paper null", "study study", *of_effects}
+    before_effects = "input", "scancells", "genescan", "cells", "profiles", "products", "programs", "blankets"
+    beside_effects = "select", "validate", "predict", "responses", "null", "nulledges"
+    kept = {name for name, _ in before if name.split()[1] in before_effects + beside_effects} - {"paper null"}
+    assert renamed == {name for name, _ in before} - kept
 
 
 def test_different_parts_never_share_a_key():

@@ -104,6 +104,13 @@ def _read_group(path: Path, group: Node) -> Features:
     return Features(annotations.obs, annotations.var, layers, raw_var, _stored_log_base(group))
 
 
+def stored_shape(path: Path) -> tuple[int, int]:
+    """Of X, without reading anything else; (0, 0) if it has none."""
+    with open_root(path) as root:
+        values = stored_values(path, root["X"]) if "X" in root else None
+    return (0, 0) if values is None else values.shape
+
+
 def read_anndata(path: Path, settings: Settings) -> Source:
     """An h5ad or h5mu file, or the same in Zarr."""
     with open_root(path) as root:

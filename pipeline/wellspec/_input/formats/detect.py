@@ -10,7 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from wellspec._config.settings import Settings
-from wellspec._input.formats.anndata_files import from_memory, read_anndata
+from wellspec._input.formats.anndata_files import from_memory, read_anndata, stored_shape
 from wellspec._input.formats.cellranger import h5_matrix_group
 from wellspec._input.formats.expression_table import read_table
 from wellspec._input.formats.features import unmarked_feature_warnings
@@ -19,13 +19,15 @@ from wellspec._input.formats.folders.search import find_matrices, single_h5
 from wellspec._input.formats.guide_calls import calls_from_counts, join_calls, possible_barcodes, read_calls
 from wellspec._input.formats.loom import is_loom, read_loom
 from wellspec._input.formats.npz import read_npz
-from wellspec._input.source import Selectable, Source
+from wellspec._input.formats.several_files import join_files
+from wellspec._input.source import MOST_CELLS, Selectable, Source, check_limits
 from wellspec._storage.hdf5 import is_hdf5
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import exists, is_folder, names_in, retried
 from wellspec.errors import InputError, listing, one_line
 
 _FORMATS = "h5ad, AnnData Zarr, h5mu, Loom, Cell Ranger output, CausalBench npz, CSV or TSV"
+_ANNDATA_SUFFIXES = (".h5ad", ".zarr")
 _HDF5_SUFFIXES = (".h5ad", ".h5mu", ".h5", ".loom")
 #: Formats that are refused by name, since reading them as text would give a misleading message.
 _UNSUPPORTED_SUFFIXES = (".xlsx", ".xls", ".rds", ".rdata", ".pkl", ".pickle", ".zip", ".parquet")
@@ -44,16 +46,52 @@ def reading(name: object) -> Iterator[None]:
         raise InputError(f"{name} cannot be read ({one_line(error)}); check that it is whole and readable.") from error
 
 
+def _is_zarr(path: Path) -> bool:
+    return is_folder(path) and (exists(path / "zarr.json") or exists(path / ".zgroup"))
+
+
+def _open_anndata(paths: list[Path], settings: Settings) -> Source:
+    """One file, or several as one screen."""
+    shapes, sources = [], []
+    for path in paths:
+        with reading(path):
+            shapes.append(stored_shape(path))
+    cells, features = zip(*shapes, strict=True)
+    # Guides may be among the features, so the genes are counted later.
+    if sum(cells) > MOST_CELLS:
+        check_limits(sum(cells), max(features))
+    for path in paths:
+        with reading(path):
+            sources.append(read_anndata(path, settings))
+    return sources[0] if len(sources) == 1 else join_files(sources, paths)
+
+
+def _open_several(paths: list[Path], settings: Settings) -> Source:
+    for path in paths:
+        if not exists(path):
+            raise InputError(f"{path} does not exist.")
+        if not (
+            _is_zarr(path) if is_folder(path) else is_hdf5(path) and not h5_matrix_group(path) and not is_loom(path)
+        ):
+            raise InputError(
+                f"{path.name} is not h5ad or AnnData Zarr, and only those can be given together; save it as one, or "
+                "pass a folder that holds the samples."
+            )
+    return _open_anndata(paths, settings)
+
+
 def _open_folder(path: Path, settings: Settings) -> Source:
-    is_zarr = exists(path / "zarr.json") or exists(path / ".zgroup")
-    if is_zarr:
-        return read_anndata(path, settings)
+    if _is_zarr(path):
+        return _open_anndata([path], settings)
     search = find_matrices(path)
     if search.matrices:
         return read_samples(search, settings)
     if exists(path / "summary.json"):
         raise InputError(f"{path} is a run's folder, not an input; use `wellspec status` or `wellspec report` on it.")
     entries = names_in(path)
+    # A Mac leaves hidden copies on some disks.
+    if files := [name for name in entries if name.lower().endswith(_ANNDATA_SUFFIXES) and not name.startswith(".")]:
+        return _open_several([path / name for name in sorted(files)], settings)
     raise InputError(
         f"{path} is neither AnnData Zarr nor the output of Cell Ranger, STARsolo, Parse or kb-python: "
         f"it holds {listing(entries, 6)}."
@@ -71,7 +109,7 @@ def _open_file(path: Path, settings: Settings, barcodes: Collection[str]) -> Sou
             return read_samples(single_h5(path), settings)
         if is_loom(path):
             return read_loom(path, settings)
-        return read_anndata(path, settings)
+        return _open_anndata([path], settings)
 
     suffix = path.suffix.lower()
     if suffix in _HDF5_SUFFIXES:
@@ -120,14 +158,16 @@ def open_input(data: object, settings: Settings) -> tuple[Source, list[str]]:
     if isinstance(data, str | Path):
         with reading(data):
             source = retried(_open_path, Path(data).expanduser().resolve(), settings, barcodes)
+    elif isinstance(data, list):
+        with reading("The input"):
+            source = retried(_open_several, [Path(path).expanduser().resolve() for path in data], settings)
     else:
         source = from_memory(data, settings)
     source.obs.columns = source.obs.columns.astype(str)
     source.warnings += unmarked_feature_warnings(source.var)
 
     if calls is None:
-        return source, [
-            column for column in source.obs if column not in source.renamed_columns or settings.guide_targets
-        ]
+        not_labels = {source.file_column, *(() if settings.guide_targets else source.renamed_columns)}
+        return source, [column for column in source.obs if column not in not_labels]
     label_columns = join_calls(source, calls, settings)
     return source, label_columns

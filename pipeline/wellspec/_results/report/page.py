@@ -17,6 +17,7 @@ from wellspec._results.plots.layout import NETWORK_EDGES
 from wellspec._results.report.embedded import page_data, sketch_lines
 from wellspec._results.result import Result, load
 from wellspec._results.scorecard import scorecard_table
+from wellspec._results.summary import PATH_JOINER
 from wellspec._results.wording import (
     EVIDENCE_TITLES,
     KNOCKDOWN_COLOURS,
@@ -42,6 +43,11 @@ def _templates() -> tuple[PackageLoader, Environment]:
     return loader, environment
 
 
+def _input_name(paths: str | None) -> str:
+    first, *others = (paths or "AnnData in memory").split(PATH_JOINER)
+    return Path(first).name + (f" and {len(others)} more" if others else "")
+
+
 def render_report(result: Result) -> str:
     """The page."""
     loader, environment = _templates()
@@ -50,7 +56,7 @@ def render_report(result: Result) -> str:
     edges = in_order_of_support(result.edges)
     return environment.get_template("report.html").render(
         summary=summary,
-        name=Path(summary["input"]["path"] or "AnnData in memory").name,
+        name=_input_name(summary["input"]["path"]),
         first_warnings=first_cautions(summary["track_record"], summary["specificity"]),
         meaning=VERDICT_MEANING,
         direct_meaning=DIRECT_MEANING,

@@ -1,6 +1,5 @@
 """Join the samples of a folder into one input, in which each is a batch and no cell is there twice."""
 
-from collections.abc import Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -12,9 +11,9 @@ from wellspec._input.formats.features import TYPE_COLUMN, feature_types
 from wellspec._input.formats.folders.pipeline_calls import add_calls
 from wellspec._input.formats.folders.samples import SampleFiles, read_sample
 from wellspec._input.formats.folders.search import MatrixPath, Search, sample_names
-from wellspec._input.source import Decision, Source, Values
+from wellspec._input.formats.stacked import Stacked
+from wellspec._input.source import Decision, Source
 from wellspec.errors import InputError, listing
-from wellspec_core.unstable import Array
 
 #: What Cell Ranger and Parse add to a barcode when they merge samples.
 _SAMPLE_SUFFIX = r"(-\d+|__s\d+)$"
@@ -24,37 +23,6 @@ _SUSPICIOUS_SHARE = 0.2
 _SAME_CELLS_CORRELATION = 0.8
 #: Among fewer cells, such a correlation could be chance.
 _LEAST_CELLS_TO_CORRELATE = 20
-
-
-class _Stacked(Values):
-    """The cells of several matrices, one matrix after the other, of which one is open at a time."""
-
-    def __init__(self, parts: Sequence[Values]) -> None:
-        self._parts = parts
-        self.shape = (sum(part.shape[0] for part in parts), parts[0].shape[1])
-        self.seekable = all(part.seekable for part in parts)
-
-    def sample(self) -> Array:
-        return self._parts[0].sample()
-
-    def pieces(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
-        fragments = self._fragments(bounds)
-        for start, stop in bounds:
-            blocks = [next(fragments)]
-            while sum(map(len, blocks)) < stop - start:
-                blocks.append(next(fragments))
-            yield np.vstack(blocks)
-
-    def _fragments(self, bounds: Sequence[tuple[int, int]]) -> Iterator[Array]:
-        """The pieces, cut where one matrix ends and the next begins."""
-        offset = 0
-        for part in self._parts:
-            cells = part.shape[0]
-            clipped = [(max(start - offset, 0), min(stop - offset, cells)) for start, stop in bounds]
-            inside = [(start, stop) for start, stop in clipped if start < stop]
-            if inside:
-                yield from part.pieces(inside)
-            offset += cells
 
 
 def _check_same_features(samples: list[SampleFiles], names: list[str]) -> None:
@@ -159,7 +127,7 @@ def read_samples(search: Search, settings: Settings) -> Source:
             f"{first.matrix.home} has no genes, only {listing(types.names.unique())}; pass the matrix of expression."
         )
     parts = [sample.values.only(types.is_gene) for sample in samples]
-    values = parts[0] if len(parts) == 1 else _Stacked(parts)
+    values = parts[0] if len(parts) == 1 else Stacked(parts)
     var = first.var.loc[types.is_gene, ["gene_ids"]]
     files = [sample.matrix.path for sample in samples] + first.feature_files
 
