@@ -24,6 +24,7 @@ from wellspec._stages.correlations import genes_for_programs
 from wellspec._stages.effects import Effects
 from wellspec._stages.gene_scan import GeneScan
 from wellspec._stages.participants import Counts, UsableCells
+from wellspec._stages.regulators import KnockdownNetwork
 from wellspec._storage.contents.cells import Plan
 from wellspec.errors import listing
 from wellspec_core.unstable import GENES_FOR_PROGRAMS, KNOCKDOWN_LEVEL, LEAST_ROWS, UP, ValueScale, two_sided_p
@@ -271,6 +272,16 @@ def _guide_cautions(checks: Specificity | None, experiment: Experiment) -> list[
     return notes
 
 
+def _network_cautions(network: KnockdownNetwork | None) -> list[str]:
+    if network is None or not network.whole.overview.not_compared:
+        return []
+    return [
+        f"So many perturbations respond that the {network.whole.overview.not_compared:,} that move the fewest genes "
+        "were not compared with the others. They are in no module or shared response, so such effects of theirs may be "
+        "called direct."
+    ]
+
+
 def cautions(findings: Findings, record: TrackRecord, checks: Specificity | None) -> list[str]:
     """The run's warnings, the gravest first."""
     experiment, settings, method = findings.experiment, findings.settings, findings.method
@@ -285,6 +296,7 @@ def cautions(findings: Findings, record: TrackRecord, checks: Specificity | None
     if null is not None and null.failed:
         notes.append(f"{null.failed} test(s) of the null check could not be computed, and are left out of its rates.")
     notes += _effect_cautions(findings.effects)
+    notes += _network_cautions(findings.knockdown_network)
     notes += _guide_cautions(checks, experiment)
     notes += comparison_cautions(findings.compared)
     notes += input_cautions(experiment, settings, prepared.plan, prepared.gene_scan, on_target_of(findings))
