@@ -22,9 +22,16 @@ def _flag(option: str) -> str:
 
 
 class _Parser(argparse.ArgumentParser):
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> tuple[Any, list[str]]:
+        """A command refuses unknown arguments itself. Argparse leaves that to the top parser, which lacks its flags."""
+        arguments, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            flags = [word.partition("=")[0] for word in unknown if word.startswith("--")]
+            hint = suggestion(flags[0], self._option_string_actions) if flags else ""
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return arguments, []
+
     def error(self, message: str) -> NoReturn:
-        if message.startswith("unrecognized arguments: --"):
-            message += suggestion(message.split()[2], map(_flag, Settings.model_fields))
         raise InputError(f"{message}; see `{self.prog} --help`.")
 
 
