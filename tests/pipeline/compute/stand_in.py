@@ -4,6 +4,7 @@ FOLDER/site.json says how the site behaves, and FOLDER/state.json holds its jobs
 """
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -44,6 +45,8 @@ def add_job(script):
 
 def submit():
     script = sys.stdin.read()
+    if "absent_queue" in site and re.search(rf"^#\S+ -[pq] {site['absent_queue']}$", script, re.MULTILINE):
+        sys.exit(f"{site['absent_queue']}: No such queue. Job not submitted.")
     job = add_job(script)
     if site.get("runs_jobs"):
         nothing = subprocess.DEVNULL
@@ -76,6 +79,7 @@ if fault is None:
     {"submit": submit, "list": list_jobs, "cancel": cancel}[action]()
 elif fault == "accept and hang":
     add_job(sys.stdin.read())
+    Path(folder, f"{os.getpid()}.hangs").touch()
     time.sleep(600)
 else:
     sys.exit(fault)

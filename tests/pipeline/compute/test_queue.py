@@ -6,6 +6,7 @@ import os
 import resource
 import shlex
 import socket
+import subprocess
 import sys
 from pathlib import Path
 
@@ -44,6 +45,9 @@ class Site:
         for action, command in COMMANDS[system].items():
             (self.folder / command).write_text(f'#!/bin/sh\nexec {shlex.join(stand_in)} {action} "$@"\n')
             (self.folder / command).chmod(0o755)
+
+    def recover(self):
+        (self.folder / "site.json").write_text("{}")
 
     def state(self):
         return json.loads((self.folder / "state.json").read_text())
@@ -101,9 +105,25 @@ def test_each_system_has_its_jobs_submitted_found_and_cancelled(system, site, ne
 
 @pytest.mark.parametrize("system", COMMANDS)
 def test_a_mistake_in_the_settings_is_reported_in_the_systems_words(system, site, new_fleet):
-    site.open(system, submit={"always": "lnog: No such queue. Job not submitted."})
-    with pytest.raises(RunError, match=r"lnog: No such queue.*correct the --cluster"), new_fleet(system) as fleet:
+    site.open(system, absent_queue="lnog")
+    with (
+        pytest.raises(RunError, match=r"lnog: No such queue.*correct the --cluster"),
+        new_fleet(system, queue="lnog") as fleet,
+    ):
         tend_until(fleet, lambda: False)
+    with new_fleet(system, queue="long") as fleet:
+        fleet.tend(1)
+        assert len(site.live()) == 1
+
+
+def test_a_machine_with_no_batch_system_sends_the_user_to_one_that_has(site, new_fleet, monkeypatch):
+    monkeypatch.setenv("PATH", str(site.folder))
+    with pytest.raises(InputError, match="use --cluster on a login node"), new_fleet() as fleet:
+        fleet.tend(1)
+    site.open()
+    with new_fleet() as fleet:
+        fleet.tend(1)
+        assert site.live() == ["101"]
 
 
 @pytest.mark.parametrize(
@@ -136,13 +156,29 @@ def test_endless_refusals_stop_only_a_run_with_no_job(site, new_fleet, monkeypat
     with new_fleet() as fleet:
         tend_until(fleet, lambda: site.state()["submit"] >= 5)
         assert site.live() == ["101"]
-    with pytest.raises(RunError, match=r"refused every job.*MaxSubmit"), new_fleet() as fleet:
+    with pytest.raises(RunError, match=r"refused every job.*MaxSubmit.*once it takes jobs"), new_fleet() as fleet:
         tend_until(fleet, lambda: False)
+    site.recover()
+    with new_fleet() as fleet:
+        fleet.tend(1)
+        assert len(site.live()) == 1
 
 
 @pytest.mark.parametrize("system", COMMANDS)
 def test_a_submission_that_hangs_is_stopped_and_its_job_cancelled(system, site, new_fleet, monkeypatch):
-    monkeypatch.setattr("wellspec._compute.jobs.commands._TIMEOUT_SECONDS", 3)
+    class Hurried(subprocess.Popen):
+        """Its time is up as soon as the command hangs."""
+
+        def communicate(self, text, timeout):
+            assert 0 < timeout <= 60
+            with self.stdin:
+                self.stdin.write(text)
+            self.stdin = None
+            hangs = site.folder / f"{self.pid}.hangs"
+            wait_for(lambda: self.poll() is not None or hangs.exists())
+            return super().communicate(timeout=0.01 if hangs.exists() else timeout)
+
+    monkeypatch.setattr(subprocess, "Popen", Hurried)
     site.open(system, submit={"2": "accept and hang"})
     with new_fleet(system) as fleet:
         tend_until(fleet, lambda: site.live() == ["101", "103", "104"])
@@ -202,6 +238,17 @@ def test_jobs_that_cannot_be_cancelled_are_named_and_left_to_the_next_run(site, 
         assert site.live() == []
 
 
+@pytest.mark.parametrize(("system", "cluster"), [("slurm", "far"), ("pbs", None)])
+def test_the_command_that_is_given_cancels_the_jobs_left_and_no_other(system, cluster, site, new_fleet, said):
+    others = [{"number": "101", "name": "my-thesis", "cluster": None, "cancelled": False}] if cluster else []
+    site.open(system, cluster=cluster, jobs=others, cancel={"always": TIMED_OUT})
+    with new_fleet(system) as fleet:
+        fleet.tend(2)
+    site.recover()
+    subprocess.run(said[-1].partition("cancel these jobs yourself: ")[2], shell=True, check=True)
+    assert [job for job in site.state()["jobs"] if not job["cancelled"]] == others
+
+
 def test_the_jobs_of_a_killed_run_of_the_first_release_are_cancelled(site, new_fleet, tmp_path):
     name_by_number = {"7": "wellspec", "8": "my-thesis", "9": "wellspec"}
     site.open(
@@ -247,6 +294,31 @@ def test_the_open_file_limit_is_raised_for_the_run(site, cluster_file, tmp_path,
     finally:
         resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
     assert "too few for 400,000 workers" in said[0]
+
+
+def test_fewer_workers_or_a_higher_hard_limit_leave_enough_open_files(monkeypatch, said):
+    def is_warned(workers, hard_limit):
+        said.clear()
+        monkeypatch.setattr(resource, "getrlimit", lambda _: (256, hard_limit))
+        with Workers(Settings(), Path(), None, said.append, lambda: 1e8) as run:
+            run._allow_connections(workers)
+        return any("ask for fewer, or have `ulimit -Hn` raised" in line for line in said)
+
+    monkeypatch.setattr(resource, "setrlimit", lambda *_: None)
+    assert is_warned(1000, hard_limit=1024)
+    assert not is_warned(250, hard_limit=1024)
+    assert not is_warned(1000, hard_limit=4096)
+
+
+def test_work_that_is_too_large_for_this_machine_goes_to_a_cluster(site, cluster_file, tiny_run, monkeypatch):
+    site.open()
+    monkeypatch.setattr("wellspec._compute.local_workers.shared_limit", lambda: 1e9)
+    with pytest.raises(InputError, match="or with --cluster"), tiny_run(memory=3e9) as run:
+        run.fill(abs, 1)
+    with tiny_run(cluster=cluster_file(system="slurm", interface="lo"), memory=3e9) as run:
+        run.runner._workers.client()
+        run.runner._workers.tend(1)
+        assert site.live() == ["101"]
 
 
 def test_jobs_with_too_little_memory_are_never_submitted(site, cluster_file, tiny_run):

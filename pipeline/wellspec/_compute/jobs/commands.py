@@ -3,6 +3,7 @@
 import getpass
 import os
 import re
+import shlex
 import signal
 import subprocess
 from collections.abc import Collection, Iterable
@@ -130,12 +131,26 @@ def list_jobs(system: BatchSystem, clusters: Iterable[str]) -> Listing | None:
     return listing
 
 
+def _by_cluster(job_ids: Collection[JobId]) -> list[list[JobId]]:
+    clusters = sorted({job_id.cluster for job_id in job_ids}, key=str)
+    return [[job_id for job_id in job_ids if job_id.cluster == cluster] for cluster in clusters]
+
+
+def _cancel_command(system: BatchSystem, ids_in_cluster: list[JobId]) -> list[str]:
+    cluster = ids_in_cluster[0].cluster
+    return [system.cancel_command, *_cluster_options(cluster), *sorted(map(str, ids_in_cluster))]
+
+
+def cancel_line(system: BatchSystem, job_ids: Collection[JobId]) -> str:
+    """What a user types to cancel these jobs. On another cluster, their bare numbers would name other jobs."""
+    return "; ".join(shlex.join(_cancel_command(system, ids)) for ids in _by_cluster(job_ids))
+
+
 def cancel(system: BatchSystem, job_ids: Collection[JobId]) -> set[JobId]:
     """Cancel jobs, of which some may have ended. Returns those for which the batch system was out of reach."""
     unreached: set[JobId] = set()
-    for cluster in {job_id.cluster for job_id in job_ids}:
-        ids_in_cluster = [job_id for job_id in job_ids if job_id.cluster == cluster]
-        answer = _run_if_possible([system.cancel_command, *_cluster_options(cluster), *map(str, ids_in_cluster)])
+    for ids_in_cluster in _by_cluster(job_ids):
+        answer = _run_if_possible(_cancel_command(system, ids_in_cluster))
         if isinstance(answer, Refusal) and answer.is_passing:
             unreached.update(ids_in_cluster)
     return unreached

@@ -66,8 +66,8 @@ class JobLedger:
                 time.sleep(pause)
                 self.cancel([])
         if self._ids_to_cancel:
-            numbers = " ".join(sorted(map(str, self._ids_to_cancel)))
-            self._say(f"{self._system.cancel_command} got no answer; cancel these jobs yourself: {numbers}")
+            line = commands.cancel_line(self._system, self._ids_to_cancel)
+            self._say(f"{self._system.cancel_command} got no answer; cancel these jobs yourself: {line}")
         elif listing is not None:
             remove(self._file)
 
