@@ -32,7 +32,8 @@ def _numbers(text: str | None, flag: str, least: int, most: int) -> list[int]:
         return []
     parts = [part.strip() for part in text.split(",")]
     if not all(part.isdecimal() and least <= int(part) <= most for part in parts):
-        raise InputError(f"{flag} must be whole numbers from {least:,} to {most:,}, separated by commas.")
+        # The limits have no commas, which would part them into several numbers when they are typed.
+        raise InputError(f"{flag} must be whole numbers from {least} to {most}, separated by commas.")
     return [int(part) for part in parts]
 
 

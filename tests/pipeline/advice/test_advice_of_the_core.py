@@ -24,6 +24,10 @@ def fitted():
     return core.fit_target(pd.DataFrame(X, columns=["a"]), Y, assessment=assess(X, Y), regressor="splines")
 
 
+def redrawn(expression):
+    return core.without_edges(core.Sample(X, Y, expression), np.random.default_rng(0))
+
+
 class Memoriser:
     """Passes through every row that it has seen."""
 
@@ -97,6 +101,12 @@ CALLS = {
         lambda: core.fit_target(X, Y, assessment=fitted().assessment, model="location-scale"),
         "leave model out",
         lambda: core.fit_target(X, Y, assessment=fitted().assessment, regressor="splines").predict(X),
+        60,
+    ),
+    "a sample of no genes": Call(
+        lambda: redrawn(None),
+        "give it an Expression",
+        lambda: redrawn(core.Expression(["a", "b"], core.Covariates.none(60), is_counts=False, totals=None, seed=0)).y,
         60,
     ),
     "a predictor by name": Call(lambda: fitted().effect("a"), "column index below 1", lambda: [fitted().effect(0)]),

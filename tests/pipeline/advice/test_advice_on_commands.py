@@ -8,7 +8,8 @@ import re
 import shlex
 import socket
 import tarfile
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -27,7 +28,12 @@ from wellspec._compute.jobs.settings import load_cluster
 from wellspec._compute.local_workers import plan_local_workers
 from wellspec._compute.memory import MemoryNeed
 from wellspec._config import download
+from wellspec._config.manifests import load_manifest
 from wellspec._config.settings import Settings
+from wellspec._config.workflows import resolve
+from wellspec._simulation.realistic import Sizes
+from wellspec._simulation.reproduce import _plan
+from wellspec._simulation.study_cases import STUDIES
 
 
 @dataclass(frozen=True)
@@ -77,6 +83,14 @@ COMMANDS = {
     "a misspelt flag": Command(
         f"{DRY_RUN} --clustre slurm", "did you mean '(.*?)'", DRY_RUN + " {0} slurm", "#SBATCH", {"in.csv": ""}
     ),
+    "a misspelt flag of the command alone": Command(
+        "run in.csv --out out --cluster slurm --dryrun",
+        "did you mean '(.*?)'",
+        "run in.csv --out out --cluster slurm {0}",
+        "#SBATCH",
+        {"in.csv": ""},
+    ),
+    "a misspelt flag with its value": simulation("--sed=12345678", "did you mean '(.*?)'", "{0}=12345678"),
     "a misspelt system": Command(
         f"{DRY_RUN} --cluster slrum", "did you mean '(.*?)'", DRY_RUN + " --cluster {0}", "#SBATCH", {"in.csv": ""}
     ),
@@ -118,11 +132,75 @@ def test_a_commands_advice_works(command, capsys):
     assert command.prints in capsys.readouterr().out
 
 
+@pytest.mark.parametrize("command", ["status x", "report x", "fetch x"])
+def test_another_commands_flag_leads_to_this_commands_help(command, refusal, capsys):
+    said = re.search(r"--genes 3; see `wellspec (.*)`\.$", refusal(*command.split(), "--genes", 3))
+    with pytest.raises(SystemExit, match="0"):
+        main(said[1].split())
+    assert capsys.readouterr().out.startswith(f"usage: wellspec {command.split()[0]} ")
+
+
 def advice(pattern, function, *arguments, **options):
     """The groups of the pattern in the function's refusal."""
     with pytest.raises(InputError, match=pattern) as refusal:
         function(*arguments, **options)
     return re.search(pattern, str(refusal.value)).groups()
+
+
+@pytest.mark.parametrize(
+    ("refused", "says", "followed"),
+    [
+        ({"median_count": 5, "count_range": (3, 30)}, "give only one", lambda: {"median_count": None}),
+        ({"median_count": 5, "count_range": (3, 30)}, "give only one", lambda: {"count_range": None}),
+        ({"knockdowns": 7}, r"to (\d+) knockdowns", lambda most: {"knockdowns": int(most)}),
+        ({"true_edges": 99}, r"to (\d+) true edges", lambda most: {"true_edges": int(most)}),
+        ({"true_edges": 99, "kinetic": True}, r"to (\d+) true edges", lambda most: {"true_edges": int(most)}),
+        ({"batches": 0}, "at least one batch", lambda: {"batches": 1}),
+        ({"pairs": 99, "knockdowns": 4}, r"to (\d+) pairs", lambda most: {"pairs": int(most)}),
+        (
+            {"guides_per_cell": 999, "pairs": 1},
+            r"up to (\d+) guides, and then no pairs",
+            lambda most: {"guides_per_cell": int(most), "pairs": None},
+        ),
+        ({"artefacts": ["well"]}, r"among (.*)\.", lambda names: {"artefacts": ast.literal_eval(names)}),
+    ],
+)
+def test_the_sizes_that_a_realistic_simulation_names_are_accepted(refused, says, followed):
+    sizes = Sizes(genes=6, controls=40, cells_per_knockdown=2, **refused)
+    assert replace(sizes, **followed(*advice(says, sizes.check))).check() is None
+
+
+@pytest.mark.parametrize(
+    ("refused", "says", "followed", "plan"),
+    [
+        (("1e5", "1"), "--sizes must be whole numbers from (.*) to (.*), sep", ("{0},{1}", "1"), {20: 1, 10**7: 1}),
+        (("20,30", "0"), "--repetitions must .* from (.*) to (.*), sep", ("20,30", "{0},{1}"), {20: 1, 30: 10**4}),
+        (("20,20", "1"), "give each once", ("20", "1"), {20: 1}),
+        (("20,30,40", "1,2"), "needs one number", ("20,30,40", "2"), {20: 2, 30: 2, 40: 2}),
+        (("20,30,40", "1,2"), "one for each of the 3", ("20,30,40", "1,2,3"), {20: 1, 30: 2, 40: 3}),
+    ],
+)
+def test_a_study_planned_as_advised_is_accepted(refused, says, followed, plan):
+    planned = partial(_plan, STUDIES["additive"], False)
+    limits = advice(says, planned, *refused)
+    assert planned(*(text.format(*limits) for text in followed)) == plan
+
+
+def test_every_data_set_that_is_offered_has_a_manifest():
+    closest, names = advice(r"did you mean '(.*?)'.*choose from (.*)\.", load_manifest, "k562-esential")
+    assert closest == "k562-essential"
+    assert all(load_manifest(name).url.startswith("https://") for name in ast.literal_eval(names))
+
+
+@pytest.mark.parametrize("more", ["", " --from copy"])
+def test_a_data_set_that_is_fetched_as_advised_is_found_by_its_workflow(more, monkeypatch):
+    write({"m.toml": MANIFEST, "copy": "data"})
+    monkeypatch.setenv("WELLSPEC_DATA", "data")
+    monkeypatch.setattr("wellspec._config.manifests.shipped", lambda _: {"rpe1": Path("m.toml")})
+    monkeypatch.setattr(download, "_advance", lambda _, partial: partial.write_text("data"))
+    (command,) = advice("run `wellspec (.*)`, with --from FILE", resolve, "rpe1", {})
+    assert main(shlex.split(command + more)) == 0
+    assert Path(resolve("rpe1", {}).data).read_text() == "data"
 
 
 def job_settings(*lines):

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import shutil
 from functools import partial
 
 import anndata
@@ -293,6 +294,16 @@ def stored(values, **options):
     return write
 
 
+def with_another_gene(path):
+    write_h5(path, OTHERS)
+    with h5py.File(path, "r+") as file:
+        file["matrix/features/id"][0] = b"other"
+
+
+def moved(source):
+    return partial(shutil.move, source)
+
+
 def copied_again(damage, says):
     return case(FOLDER | damage, "in", says, Way(files=FOLDER))
 
@@ -352,15 +363,27 @@ FOLDERS = {
     "samples with other features": case(
         {"in/a": sample(CELLS), "in/b": sample(OTHERS, guides=GUIDES[::-1])},
         "in",
-        "samples '(.*?)' and .* screen one of them",
+        "samples '(.*?)' and .* put each in a folder of its own, and screen one of them",
         Way("in/{0}"),
     ),
     "a sample twice": case(
         {"in/a": sample(CELLS), "in/b": sample(CELLS)},
         "in",
-        "'(.*?)' and .* pass one of them, or a folder without the other",
+        "'(.*?)' and .* pass a folder that holds only one of them",
         Way("in/{0}"),
         Way(files={"in/b": None}),
+    ),
+    "samples with other features, side by side": case(
+        {"in/a.h5": partial(write_h5, cells=CELLS), "in/b.h5": with_another_gene},
+        "in",
+        "put each in a folder of its own, and screen one of them",
+        Way("in/a", {"in/a/a.h5": moved("in/a.h5"), "in/b/b.h5": moved("in/b.h5")}),
+    ),
+    "a sample twice, side by side": case(
+        {"in/a.h5": partial(write_h5, cells=CELLS), "in/b.h5": partial(write_h5, cells=CELLS)},
+        "in",
+        "pass a folder that holds only one of them",
+        Way("one", {"one/a.h5": moved("in/a.h5")}),
     ),
     "samples stored in two ways": case(
         {"in/a": sample(CELLS), "in/b.h5": partial(write_h5, cells=OTHERS)},

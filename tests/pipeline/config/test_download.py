@@ -1,4 +1,5 @@
 import hashlib
+import re
 import subprocess
 import threading
 import time
@@ -8,12 +9,14 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import requests
 
 from faults import Faults
 from helpers import WELLSPEC
 from wellspec import InputError, RunError
 from wellspec._config import download
 from wellspec._config.download import fetch
+from wellspec._storage.lock import locked
 
 CONTENT = np.random.default_rng(0).bytes(400_000)
 NOTICE = b'{"status": "preparing"}'
@@ -70,6 +73,30 @@ def test_a_broken_download_is_retried_from_where_it_stopped(served):
     assert content == CONTENT
     assert starts[:2] == [0, 0] < starts[1:]
     assert served() == (CONTENT, [])
+
+
+@pytest.mark.parametrize("has_copy", [False, True])
+@pytest.mark.parametrize(
+    ("fault", "advice"),
+    [(403, "run again to resume"), ((429, {"Retry-After": "7200"}), "run again then"), ("wrong", "try again")],
+)
+def test_a_failed_download_is_tried_again_or_made_by_hand(served, tmp_path, fault, advice, has_copy):
+    with pytest.raises(RunError, match=f"{advice}.*, or download .* in a browser and pass it with --from") as stop:
+        served(fault)
+    copy = None
+    if has_copy:
+        served.server.script = ["whole"]
+        address = re.search(r"or download (\S+)", str(stop.value))[1]
+        (copy := tmp_path / "mine").write_bytes(requests.get(address, timeout=60).content)
+    assert served("whole", copy=copy)[0] == CONTENT
+
+
+def test_a_wrong_copy_is_left_out_and_another_fetch_is_awaited(served, tmp_path):
+    with pytest.raises(InputError, match="leave out --from to download it"):
+        served(copy=tmp_path / "absent")
+    with locked(tmp_path / "data/.set.h5ad.lock"), pytest.raises(InputError, match=r"already fetching .*; wait for it"):
+        served()
+    assert served("whole")[0] == CONTENT
 
 
 def test_a_later_fetch_resumes_even_if_the_server_starts_over(served, tmp_path):

@@ -3,6 +3,7 @@ import pytest
 from scipy import stats
 
 from helpers import computed
+from wellspec import RunError
 from wellspec._simulation.reproduce import reproduce
 from wellspec._simulation.study_cases import StudyRun
 from wellspec._simulation.study_figure import figure
@@ -12,8 +13,12 @@ from wellspec_core import SplitEvidence
 pytestmark = pytest.mark.slow
 
 
-def test_the_additive_study_resumes_and_its_rates_follow_from_its_runs(client, tmp_path):
+def test_the_additive_study_resumes_and_its_rates_follow_from_its_runs(client, tmp_path, monkeypatch):
     options = {"sizes": "300", "splits": 2, "client": client}
+    with monkeypatch.context() as patch:
+        patch.setattr("wellspec._simulation.reproduce.run_case", lambda *_: 1 / 0)
+        with pytest.raises(RunError, match=r"12 runs failed .*; run again to retry them"):
+            reproduce("additive", tmp_path, repetitions="1", **options)
     reproduce("additive", tmp_path, repetitions="1", **options)
     reproduce("additive", tmp_path, repetitions="2", **options)
     assert computed(tmp_path) == {"n = 300": 12}
