@@ -66,7 +66,7 @@ def test_a_local_cluster_admits_only_its_own_credentials(tmp_path):
             Client(address, security=Security.temporary(), timeout=1, set_as_default=False)
 
 
-def test_a_users_scheduler_file_with_their_own_tls(small_file, finished, tmp_path):
+def test_a_users_scheduler_file_with_their_own_tls(small_file, finished, tmp_path, capsys):
     security, flags = Security.temporary(), []
     for name, secret in security.get_tls_config_for_role("client").items():
         if name != "ciphers":
@@ -75,6 +75,13 @@ def test_a_users_scheduler_file_with_their_own_tls(small_file, finished, tmp_pat
     scheduler = {"scheduler_file": str(tmp_path / "scheduler.json")}
     with LocalCluster(security=security, protocol="tls://", scheduler_kwargs=scheduler, **LOOPBACK):
         command = ["run", str(small_file), "--out", str(tmp_path / "out"), "--splits", "2", "--no-null-check"]
+        for mistake, advice in [
+            (["--scheduler", str(tmp_path / "scheduler"), *flags], "neither a scheduler file nor an address"),
+            (["--scheduler", scheduler["scheduler_file"]], "--tls-ca-file, --tls-cert and --tls-key"),
+            (["--scheduler", scheduler["scheduler_file"], *flags, "--workers", "1"], "give only one"),
+        ]:
+            assert main([*command, *mistake]) == 2
+            assert advice in capsys.readouterr().err
         assert main([*command, "--scheduler", scheduler["scheduler_file"], *flags]) == 0
     assert tables(tmp_path / "out") == tables(finished)
 

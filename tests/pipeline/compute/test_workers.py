@@ -3,6 +3,7 @@
 import errno
 import logging
 import os
+import re
 import resource
 import shutil
 import signal
@@ -20,10 +21,11 @@ from distributed import Client, LocalCluster, Security
 from helpers import ROOT, computed, finish, start, stored
 from wellspec import InputError, RunError
 from wellspec._compute.deaths import DeathToll
-from wellspec._compute.local_workers import plan_local_workers
+from wellspec._compute.local_workers import LocalPlan, plan_local_workers
 from wellspec._compute.memory import MemoryNeed, cgroup_limit
 from wellspec._compute.progress import status
-from wellspec._compute.worker_check import CODE_VERSION, check_worker
+from wellspec._compute.worker_check import CODE_VERSION, check_worker, worker_probe
+from wellspec._storage.folder import claim
 
 pytestmark = pytest.mark.cluster
 
@@ -100,6 +102,35 @@ def test_as_many_local_workers_start_as_fit(monkeypatch):
         plan_local_workers(8, MemoryNeed(3 * GB), said.append)
 
 
+def test_more_memory_smaller_work_and_fewer_workers_each_make_room(monkeypatch):
+    def room(gigabytes, workers, need):
+        driver = psutil.Process().memory_info().rss
+        monkeypatch.setattr("wellspec._compute.local_workers.shared_limit", lambda: driver + gigabytes * GB)
+        return plan_local_workers(workers, MemoryNeed(need * GB), print).bytes_per_worker / GB
+
+    with pytest.raises(InputError, match=r"run with more memory .* or make the work smaller"):
+        room(4, None, need=10)
+    assert room(11, None, need=10) > 10
+    assert room(4, None, need=3) > 3
+    # What is advised when workers die.
+    assert room(4, 1, need=1) == pytest.approx(2 * room(4, 2, need=1), rel=0.01)
+
+
+def test_a_users_workers_that_are_given_more_memory_are_accepted(client, tiny_run):
+    def set_limit(limit, dask_worker):
+        before, dask_worker.memory_manager.memory_limit = dask_worker.memory_manager.memory_limit, limit
+        return before
+
+    (limit,) = set(client.run(set_limit, GB // 10).values())
+    try:
+        with pytest.raises(InputError, match=r"only 0\.10 GB; give the workers more"), tiny_run(client) as run:
+            run.fill(abs, 1)
+    finally:
+        client.run(set_limit, limit)
+    with tiny_run(client) as run:
+        assert run.fill(abs, 1) == {}
+
+
 @pytest.mark.parametrize("command", ["run", "reproduce"])
 def test_too_little_memory_is_refused_before_any_work(command, small_file, tmp_path):
     def limit_memory():
@@ -120,7 +151,7 @@ def test_a_users_workers_are_held_to_the_estimate_unless_all_is_cached(client, t
             assert run.fill(abs, 2) == {}
 
 
-def test_a_stage_stops_soon_when_workers_die_and_nothing_finishes(tiny_run, tmp_path, monkeypatch):
+def test_a_stage_stops_soon_when_workers_die_and_nothing_finishes(client, tiny_run, tmp_path, monkeypatch):
     monkeypatch.setattr("wellspec._compute.deaths._HOPELESS_TASKS_IN_A_ROW", 4)
 
     def crash(item):
@@ -133,6 +164,9 @@ def test_a_stage_stops_soon_when_workers_die_and_nothing_finishes(tiny_run, tmp_
         run.fill(crash, 1000)
     assert "out of memory" not in str(stop.value)
     assert len((tmp_path / "deaths").read_text()) <= 12
+    assert str(stop.value).endswith("the same command resumes.")
+    with tiny_run(client) as run:
+        assert run.runner.fill_records("work", run.records(1000), abs, range(1000), batch=100) == {}
 
 
 def test_a_few_bad_targets_do_not_stop_a_stage_but_the_loss_of_all_does():
@@ -188,9 +222,51 @@ def test_a_paused_worker_is_reported_and_then_stops_the_run(tiny_run, impatient,
         tiny_run(client) as run,
     ):
         run.fill(abs, 1)
-        monkeypatch.setattr("wellspec._compute.stalls._PAUSED_PATIENCE_SECONDS", 5)
+        monkeypatch.setattr("wellspec._compute.stalls._PAUSED_PATIENCE_SECONDS", 2)
         run.fill(hoard, 4)
     assert "Waiting: Dask has paused 1 worker(s) near the memory limit of 1.00 GB" in capsys.readouterr().err
+
+
+def test_a_paused_run_resumes_with_more_memory_or_with_the_variable(tiny_run, impatient, monkeypatch):
+    """The worker is a thread of this process, and so has its memory."""
+    monkeypatch.setattr("wellspec._compute.stalls._PAUSED_PATIENCE_SECONDS", 0)
+    tight = psutil.Process().memory_info().rss // 2
+
+    def fill(count, limit, config):
+        with dask.config.set(config), users_cluster(processes=False, memory_limit=limit) as client:
+            (worker,) = client.cluster.workers.values()
+            client.sync(worker.memory_manager.memory_monitor, worker)
+            with tiny_run(client, memory=1e6) as run:
+                return run.fill(abs, count)
+
+    with pytest.raises(RunError, match="with more memory, or with") as stop:
+        fill(1, tight, {})
+    name, value = re.search(r"(DASK_\w+)=(\w+)", str(stop.value)).groups()
+    assert fill(1, 8 * tight, {}) == {}
+    as_dask_reads_it = dask.config.merge(dask.config.config, dask.config.collect_env({name: value}))
+    assert fill(2, tight, as_dask_reads_it) == {}
+
+
+def test_a_run_resumes_once_its_scheduler_is_back(client, tiny_run):
+    with users_cluster(processes=False) as lost, tiny_run(lost) as run:
+        records = run.records(2)
+        run.runner.fill_records("work", records, abs, [0])
+        lost.close()
+        with pytest.raises(RunError, match="went away; run the same command to resume"):
+            run.fill(abs, 2)
+    with tiny_run(client) as run:
+        assert run.fill(lambda item: item + 10, 2) == {}
+    assert run.values(2) == {0: 0, 1: 11}
+
+
+def test_local_workers_that_never_start_stop_the_run_and_it_resumes(client, tiny_run, impatient, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr("wellspec._compute.stalls._LOCAL_PATIENCE_SECONDS", 0)
+        patch.setattr("wellspec._compute.cluster.plan_local_workers", lambda *_: LocalPlan(0, GB))
+        with pytest.raises(RunError, match=r"die as they start.*the same command to resume"), tiny_run() as run:
+            run.fill(abs, 1)
+    with tiny_run(client) as run:
+        assert run.fill(abs, 1) == {}
 
 
 def test_any_long_wait_is_explained(client, tiny_run, impatient, monkeypatch, tmp_path):
@@ -225,7 +301,7 @@ def test_a_scheduler_with_no_workers_is_reported(tiny_run, impatient, monkeypatc
             assert run.fill(abs, 1) == {}
 
 
-def test_a_worker_with_other_code_and_the_same_version_number_is_refused(tiny_run, tmp_path, monkeypatch):
+def test_a_worker_with_other_code_and_the_same_version_number_is_refused(client, tiny_run, tmp_path, monkeypatch):
     copy = tmp_path / "copy"
     for package in "wellspec_core", "pipeline/wellspec":
         shutil.copytree(ROOT / package, copy / Path(package).name, ignore=shutil.ignore_patterns("__pycache__"))
@@ -237,14 +313,27 @@ def test_a_worker_with_other_code_and_the_same_version_number_is_refused(tiny_ru
     with open(copy / "wellspec_core/__init__.py", "a") as module:
         module.write("CORRECTED = True\n")
     monkeypatch.syspath_prepend(copy)  # A spawned worker gets its parent's path.
-    with users_cluster() as client, pytest.raises(RunError, match="install the same code"), tiny_run(client) as run:
+    with users_cluster() as other, pytest.raises(RunError, match="install the same code"), tiny_run(other) as run:
         run.fill(abs, 1)
     assert not stored(tmp_path / "out", "work")
+    with tiny_run(client) as run:
+        assert run.fill(abs, 1) == {}
+
+
+def test_a_worker_without_wellspec_is_accepted_once_it_is_installed(tmp_path, monkeypatch):
+    with claim(tmp_path, []) as folder:
+        probe = worker_probe(folder.store.path, CODE_VERSION)
+        with monkeypatch.context() as patch:
+            patch.setitem(sys.modules, "wellspec._compute.worker_check", None)
+            assert "install it in the workers' environment" in probe()
+        assert probe() is None
 
 
 def test_a_worker_that_cannot_see_the_folder_is_refused(tmp_path):
     with pytest.raises(RunError, match="shared file system"):
         check_worker(tmp_path / "unseen/cache.zarr", CODE_VERSION)
+    with claim(tmp_path / "seen", []) as folder:
+        assert worker_probe(folder.store.path, CODE_VERSION)() is None
 
 
 def test_a_failed_item_leaves_its_traceback_until_it_succeeds(client, tiny_run, tmp_path, capsys):
@@ -262,7 +351,8 @@ def test_a_failed_item_leaves_its_traceback_until_it_succeeds(client, tiny_run, 
     assert not log.exists()
 
 
-def test_status_lists_the_fingerprint_stage_of_a_large_input(small_file, screen, tmp_path, monkeypatch):
+def test_status_lists_the_fingerprint_stage_of_a_large_input(small_file, screen, finished, tmp_path, monkeypatch):
+    shutil.copytree(finished, tmp_path, dirs_exist_ok=True)
     monkeypatch.setattr("wellspec._stages.read._PARTS_HASHED_BY_DRIVER", 0)
     screen(small_file, tmp_path)
     assert [line.split()[:2] for line in status(tmp_path).splitlines()[1:3]] == [
@@ -284,3 +374,22 @@ def test_only_the_path_that_failed_is_blamed(client, tiny_run, tmp_path):
     if Path("/dev/full").exists():
         with pytest.raises(RunError, match="did not say which"), tiny_run(client) as run:
             run.fill(fill_device, 1)
+    with tiny_run(client) as run:
+        assert run.fill(abs, 1) == {}
+
+
+@pytest.mark.parametrize(
+    ("error", "advice"),
+    [
+        (OSError(errno.EISDIR, "Is a directory", "x"), "fix that and run the same command to resume"),
+        (OSError("Stream is closed"), r"A connection or a file failed .*; run the same command to resume"),
+    ],
+)
+def test_a_run_resumes_after_a_file_or_a_connection_failed(error, advice, client, tiny_run):
+    def fail(item):
+        raise error
+
+    with pytest.raises(RunError, match=advice), tiny_run(client) as run:
+        run.fill(fail, 1)
+    with tiny_run(client) as run:
+        assert run.fill(abs, 1) == {}
