@@ -216,12 +216,20 @@ def test_a_simulated_knockdown_moves_its_children_and_not_its_parents(tmp_path):
 @pytest.mark.parametrize("column", ["total_counts", "not a depth"])
 def test_a_gene_that_dominates_the_row_sums_gets_no_verdict(small, screen, column):
     small.X[:, 0] *= 100
-    del small.obs["UMI_count"]
+    whole_cell = small.obs.pop("UMI_count")
     small.obs[column] = small.X.sum(axis=1)
-    edges = screen(small).edges.query("predictor == 'G1'")
+    result = screen(small)
+    edges = result.edges.query("predictor == 'G1'")
     assert len(edges)
     assert set(edges["verdict"]) == {"inconclusive"}
     assert edges["reason"].str.contains("of all counts").any()
+    assert "pass whole-cell totals with --depth-key" in " ".join(repr(result).split())
+    if column == "total_counts":
+        assert set(result.edges.query("target == 'G1'")["reason_code"]) == {"dominates_depth"}
+        small.obs["whole_cell"] = 100 * whole_cell
+        edges = screen(small, depth_key="whole_cell", targets="G1").edges
+        assert len(edges)
+        assert "dominates_depth" not in set(edges["reason_code"])
 
 
 def test_a_predictor_that_is_zero_at_both_percentiles_has_no_effect_size(screen):
