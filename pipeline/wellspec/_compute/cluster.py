@@ -18,6 +18,7 @@ from wellspec._compute.jobs import JOBS_FOLDER, ClusterSettings, JobFleet, job_s
 from wellspec._compute.local_workers import plan_local_workers, replace_closed_nannies
 from wellspec._compute.memory import MemoryNeed, gigabytes
 from wellspec._compute.process_state import (
+    OPEN_FILE_LIMITS,
     environment_restored,
     main_module_hidden,
     open_file_limit_raised,
@@ -239,9 +240,12 @@ class Workers(ExitStack):
     def _allow_connections(self, worker_count: int) -> None:
         limit = self.enter_context(open_file_limit_raised())
         if limit < _SOCKETS_PER_WORKER * worker_count:
+            remedy = "ask for fewer"
+            if limit < max(OPEN_FILE_LIMITS):
+                remedy += ", or have `ulimit -Hn` raised"
             self._say(
                 f"This process may open only {limit:,} files, which may be too few for {worker_count:,} workers; "
-                "ask for fewer, or have `ulimit -Hn` raised."
+                f"{remedy}."
             )
 
     def _start_cluster(self, **cluster_options: Any) -> Client:

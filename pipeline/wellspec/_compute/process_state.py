@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 #: The limits on open files to try, highest first. macOS reports no hard limit, but refuses more than the second.
-_OPEN_FILE_LIMITS = (65_536, 10_240)
+OPEN_FILE_LIMITS = (65_536, 10_240)
 
 
 @contextmanager
@@ -65,7 +65,7 @@ def open_file_limit_raised() -> Iterator[int]:
         yield sys.maxsize
         return
     limit = original
-    for wanted in _OPEN_FILE_LIMITS:
+    for wanted in OPEN_FILE_LIMITS:
         allowed = wanted if hard_limit == resource.RLIM_INFINITY else min(wanted, hard_limit)
         if allowed > limit:
             with suppress(ValueError, OSError):

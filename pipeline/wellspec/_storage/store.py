@@ -68,7 +68,7 @@ class Store:
         if version > FORMAT_VERSION:
             raise InputError(
                 f"{self.path} has format version {version}, newer than this wellspec's {FORMAT_VERSION}; "
-                "upgrade wellspec or choose another --out."
+                "upgrade wellspec, or run the screen again with another --out."
             )
         return facts
 

@@ -52,7 +52,7 @@ FOLDERS = {
     "a table of the user's": ({"out/edges.csv": "mine"}, "move that away or", {"out/edges.csv": None}),
     "a store of the user's": ({"out/cache.zarr/x": "mine"}, "move that away or", {"out/cache.zarr": None}),
     "a file": ({"out": "mine"}, "as the run's folder .*;", None),
-    "a newer format": ({"out/cache.zarr/zarr.json": NEWER}, "upgrade wellspec or", None),
+    "a newer format": ({"out/cache.zarr/zarr.json": NEWER}, "upgrade wellspec, or", None),
     "a killed run": (running_elsewhere(0), "wait for it or", running_elsewhere(HEARTBEAT_EXPIRY_SECONDS)),
 }
 

@@ -140,7 +140,7 @@ def test_status_needs_a_run(tmp_path):
     assert main(["status", str(tmp_path)]) == 2
 
 
-def test_ctrl_c_ends_a_local_run_with_one_line(small_file, tmp_path):
+def test_ctrl_c_ends_a_local_run_with_one_line(small_file, screen, tmp_path):
     process = start("run", small_file, "--out", tmp_path, "--method", "paper", "--workers", 2, start_new_session=True)
     wait_for(lambda: stored(tmp_path, "blankets"), PATIENCE_SECONDS)
     os.killpg(process.pid, signal.SIGINT)
@@ -148,6 +148,8 @@ def test_ctrl_c_ends_a_local_run_with_one_line(small_file, tmp_path):
     assert errors.endswith("Interrupted; run the same command to resume.\n")
     assert "Traceback" not in errors
     assert "stopped (interrupted)" in status(tmp_path)
+    assert len(screen(small_file, tmp_path, method="paper", targets="G1").blankets)
+    assert "preprocess" not in computed(tmp_path)
 
 
 def test_an_xgboost_without_libomp_stops_the_run_with_one_sentence(small_file, tmp_path):

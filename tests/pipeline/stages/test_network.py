@@ -1,5 +1,7 @@
 """Direct and indirect effects, modules and shared responses, in a screen whose wiring is known."""
 
+from types import SimpleNamespace
+
 import anndata
 import matplotlib.pyplot as plt
 import networkx
@@ -9,6 +11,8 @@ import pytest
 
 import wellspec
 from helpers import DATA, needs_data
+from wellspec._results import cautions
+from wellspec._stages import overview
 
 pytestmark = pytest.mark.slow
 GENES = [f"G{number}" for number in range(90)]
@@ -112,3 +116,13 @@ def test_papalexis_receptor_and_kinase_are_one_module(screen):
     pathway = ["IFNGR1", "IFNGR2", "JAK2", "STAT1"]
     assert [sorted(module["perturbations"]) for module in result.summary["network"]["modules"]] == [pathway]
     assert (result.network["predictor"].isin(pathway[:3]) & (result.network["relation"] == "direct")).sum() <= 5
+
+
+def test_a_screen_with_too_many_responses_compares_the_strongest_and_counts_the_rest(monkeypatch):
+    genes_moved = np.array([3, 9, 0, 5, 4])
+    rows = np.repeat(np.arange(5), genes_moved)
+    moved = SimpleNamespace(rows=rows, genes=np.arange(len(rows)))
+    monkeypatch.setattr(overview, "_MOST_COMPARED_EFFECTS", 2 * len(rows))
+    assert overview._compared_rows(moved, genes_moved, np.array([0, 1, 3, 4])).tolist() == [1, 3]
+    network = SimpleNamespace(whole=SimpleNamespace(overview=SimpleNamespace(not_compared=2)))
+    assert "the 2 that move the fewest genes" in cautions._network_cautions(network)[0]

@@ -10,6 +10,7 @@ import tarfile
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib import pyplot
 
 import wellspec
 from helpers import ROOT, computed, tables
@@ -66,8 +67,11 @@ def test_its_status_shows_and_its_report_can_be_rebuilt(old, capsys):
 
 
 def test_a_new_run_can_use_it(old, small_file, screen, finished):
-    screen(small_file, old)
+    result = screen(small_file, old)
     assert tables(old) == tables(finished)
+    assert wellspec.evaluate(result, result.edges)["all"]["tested"] == len(result.edges)
+    assert wellspec.pl.moves(result, "G1").has_data()
+    pyplot.close()
 
 
 @pytest.mark.parametrize("name", ["format-1-paper", "d9420a5-paper"])
@@ -79,3 +83,10 @@ def test_the_papers_method_resumes_it_and_keeps_every_value(screen, tmp_path, na
     after = pd.read_csv(tmp_path / "edges.csv")
     pd.testing.assert_frame_equal(after.iloc[:, : before.shape[1]], before)
     assert after["knockdown_verdict"].notna().all()
+
+
+def test_a_released_folder_of_other_values_serves_nothing(screen, tmp_path):
+    adata = wellspec.simulate(genes=5, controls=600, cells_per_knockdown=30, median_count=150, seed=1)
+    adata.X[0, 0] += 1
+    screen(adata, unpacked("d9420a5-paper", tmp_path), method="paper", targets="G1")
+    assert {"scan cells", "scan genes", "preprocess", "blankets"} <= set(computed(tmp_path))
