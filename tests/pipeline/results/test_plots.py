@@ -107,6 +107,13 @@ def test_the_heat_map_brings_planted_blocks_together():
         assert np.count_nonzero(np.diff(blocks[list(map(int, names))])) == 2
 
 
+@pytest.mark.parametrize(("q", "genes"), [([0, 1, 0, 1], ["0", "2"]), ([1, 1, 1, 1], ["0", "1", "2", "3"])])
+def test_the_heat_map_is_not_padded_with_genes_that_nothing_moves(q, genes):
+    effects = anndata.AnnData(np.ones((3, 4)), layers={"q": np.tile(q, (3, 1))})
+    effects.obs["genes_moved"] = 2
+    assert sorted(heat_map(effects).genes) == genes
+
+
 def test_the_network_runs_left_to_right_even_with_a_cycle():
     edges = pd.DataFrame([list(pair) for pair in ("AB", "BC", "BD", "XY", "CA")], columns=["predictor", "target"])
     edges = edges.assign(

@@ -2,7 +2,7 @@
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
-from matplotlib.patches import Patch
+from matplotlib.text import Text
 
 
 def plain(name: str) -> str:
@@ -17,7 +17,7 @@ def axes_or_new(ax: Axes | None, size: tuple[float, float] = (4, 3.3)) -> Axes:
     return ax
 
 
-def gene_box(ax: Axes, name: str, place: tuple[float, float]) -> Patch | None:
-    """Write a gene into a network. Returns the box at which its arrows end."""
+def gene_box(ax: Axes, name: str, place: tuple[float, float]) -> Text:
+    """Write a gene into a network, in a box at which its arrows end."""
     box = {"boxstyle": "round", "fc": "#f1f3f6"}
-    return ax.text(*place, plain(name), ha="center", va="center", bbox=box).get_bbox_patch()
+    return ax.text(*place, plain(name), ha="center", va="center", bbox=box)

@@ -56,6 +56,8 @@ def heat_map(
     known = np.nan_to_num(log2fc)
     movement = np.abs(known * is_moved).sum(axis=0)
     columns = np.argsort(-movement, kind="stable")[:most_genes]
+    if movement.any():
+        columns = columns[movement[columns] > 0]  # the others would show only noise
     known = known[:, columns]
     limit = max(float(np.quantile(np.abs(known), _COLOUR_QUANTILE)), _LEAST_COLOUR_LIMIT)
     as_coloured = np.clip(known, -limit, limit)

@@ -141,7 +141,7 @@ def network(result: Result, gene: str, *, ax: Axes | None = None) -> Axes:
     angles = np.pi + 2 * np.pi * np.arange(len(others)) / len(others)
     place = {gene: (0.0, 0.0)} | {name: (np.cos(a), np.sin(a)) for name, a in zip(others, angles, strict=True)}
     ax = axes_or_new(ax, (5, 4))
-    boxes = {name: gene_box(ax, name, where) for name, where in place.items()}
+    boxes = {name: gene_box(ax, name, where).get_bbox_patch() for name, where in place.items()}
     for edge in result.edges[result.edges["target"].isin(place) & result.edges["predictor"].isin(place)].itertuples():
         arrow = {
             "arrowstyle": "-|>",

@@ -1,5 +1,6 @@
 """The plots of a whole screen, and of its perturbations."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ _DIVERGING = LinearSegmentedColormap.from_list("change", [DOWN_COLOUR, "white", 
 _MARKERS = {"undecided": ".", "contradicted": "x", "confirmed": "o"}  # in the order in which they are drawn
 _INCHES_PER_TILE = 0.16
 _INTERVAL_Z = 1.96
+_LEAST_TICK_RATIO = 1.5  # on the scorecard's log axis; closer labels overlap
+_BOX_MARGIN = 5  # in points, from a gene's name to just outside its box
 _GROUPS_DRAWN, _MEMBERS_DRAWN = 5, 8
 
 
@@ -118,7 +121,7 @@ def scorecard(result: Result, *, ax: Axes | None = None) -> Axes:
     points = [] if scores is None else numbers.scorecard_curve(scores)
     if not points:
         raise InputError("No edge has a perturbation of its predictor, so there is nothing to score.")
-    ax = axes_or_new(ax, (4.5, 3.6))
+    ax = axes_or_new(ax, (4.5, 4))
     sizes = [point.edges for point in points]
     ax.plot(sizes, [point.share for point in points], "o-", color="#0072b2", label="edges, with 95% intervals")
     ax.plot(sizes, [point.background for point in points], ".:", color="#767676", label="matched pairs with no edge")
@@ -129,11 +132,12 @@ def scorecard(result: Result, *, ax: Axes | None = None) -> Axes:
             low, high = point.interval
             ax.vlines(point.edges, low, high, color="#0072b2", alpha=0.2, linewidth=6)
     ax.set(xscale="log", ylim=(-0.03, 1.03), xlabel="Best edges that can be tested", ylabel="Share that show an effect")
-    ax.set_xticks(sizes)
+    apart = [size for size, following in pairwise(sizes) if following >= _LEAST_TICK_RATIO * size]
+    ax.set_xticks([*apart, sizes[-1]])
     ax.xaxis.set_minor_locator(NullLocator())
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     ax.yaxis.set_major_formatter(PercentFormatter(1))
-    ax.legend(frameon=False, fontsize="small")
+    ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1))
     return ax
 
 
@@ -181,14 +185,14 @@ def knockdown_network(result: Result, *, edges: int = NETWORK_EDGES, ax: Axes | 
     --------
     >>> ax = wellspec.pl.knockdown_network(result, edges=1)
     >>> ax.get_title()
-    '1 of ... direct effects, in this screen'
+    '1 of ... arrows, for direct effects and modules'
     """
     _check_positive(edges=edges)
     _effects_of(result)
     layout = knockdown_layout(result.network, result.perturbations, edges)
     if not layout.confirmed:
         raise InputError("This run has no direct effect and no module, so there is no network to draw.")
-    return _arrows(ax, layout, "direct effects, in this screen")
+    return _arrows(ax, layout, "arrows, for direct effects and modules")
 
 
 def shared_responses(result: Result, *, ax: Axes | None = None) -> Axes:
@@ -213,19 +217,27 @@ def shared_responses(result: Result, *, ax: Axes | None = None) -> Axes:
 def _arrows(ax: Axes | None, layout: Layout, kind: str) -> Axes:
     last_column, last_row = np.max(list(layout.places.values()), axis=0)
     ax = axes_or_new(ax, (1.5 * (last_column + 1) + 0.5, 0.4 * last_row + 1.8))
-    boxes = {gene: gene_box(ax, gene, place) for gene, place in layout.places.items()}
+    labels = {gene: gene_box(ax, gene, place) for gene, place in layout.places.items()}
     for edge in layout.edges.itertuples():
         start, end = layout.places[edge.predictor], layout.places[edge.target]
-        is_to_next_column = end[0] - start[0] == 1
+        tail, head = labels[edge.predictor], labels[edge.target]
         arrow = {
             "arrowstyle": "-|>",
-            "connectionstyle": "arc3" if is_to_next_column else "arc3,rad=0.25",
             "color": _sign_colour(edge.observed_log2fc),
             "linewidth": 1 + min(abs(edge.observed_log2fc), 2),
-            "patchA": boxes[edge.predictor],
-            "patchB": boxes[edge.target],
         }
-        ax.annotate("", end, start, arrowprops=arrow, zorder=1)
+        if end[0] - start[0] == 1:
+            # From end to end, a steep arrow stays clear of the genes above and below.
+            arrow |= {"shrinkA": _BOX_MARGIN, "shrinkB": _BOX_MARGIN}
+            ax.annotate("", (0, 0.5), (1, 0.5), xycoords=head, textcoords=tail, arrowprops=arrow, zorder=1)
+        else:
+            arrow |= {
+                "connectionstyle": "arc3,rad=0.25",
+                "patchA": tail.get_bbox_patch(),
+                "patchB": head.get_bbox_patch(),
+            }
+            # Were it behind a gene that it passes, it would seem to start there.
+            ax.annotate("", end, start, arrowprops=arrow, zorder=max(tail.zorder, head.zorder) + 1)
     keys = [
         Line2D([], [], color=DOWN_COLOUR, label="target falls"),
         Line2D([], [], color=UP_COLOUR, label="target rises"),
