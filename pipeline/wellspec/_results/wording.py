@@ -48,25 +48,6 @@ def lacks_effects(summary: Summary) -> bool:
     return summary["perturbations"] is None and summary["counts"]["knockdown_cells_of_screened_genes"] > 0
 
 
-def null_check_sentence(summary: Summary) -> str:
-    """The outcome of the null check, and the numbers behind it."""
-    null = summary["null_check"]
-    if null is None:
-        return "not run"
-    parts = []
-    if null["rate"] is not None:
-        outcome = "passed" if null["passed"] else "FAILED"
-        parts.append(
-            f"{outcome}, with false alarms in {null['false_alarms']} of {null['tests']} tests on shuffled controls "
-            f"(up to {100 * summary['settings']['alpha']:g}% expected)"
-        )
-    if null["failed"]:
-        parts.append(f"{null['failed']} test(s) could not be computed")
-    if edge_null := null["without_edges"]:
-        parts.append(f"{edge_null['calls']} of {edge_null['edges']:,} edges called where there are only programs")
-    return "; ".join(parts) or "nothing to test"
-
-
 def sham_kind(summary: Summary) -> str:
     """What the shams are."""
     shams, checks = summary["sham_check"], summary["specificity"]
@@ -76,36 +57,13 @@ def sham_kind(summary: Summary) -> str:
     return "samples of controls" if is_of_samples else "non-targeting guides"
 
 
-def sham_check_sentence(summary: Summary) -> str:
-    """The outcome of the sham check."""
-    shams = summary["sham_check"]
-    if shams is None:
-        return "not run"
-    kind = sham_kind(summary)
-    return (
-        f"{'passed' if shams['passed'] else 'FAILED'}, with effects in {shams['rate']:.1%} of {shams['tests']:,} tests "
-        f"of {shams['shams']} {kind} ({shams['level']:.0%} expected)"
-    )
-
-
-def track_record_sentence(summary: Summary) -> str:
-    """How the well-specified calls fared under knockdown."""
-    record = summary["track_record"]
-    settled = record["confirmed"] + record["contradicted"]
-    if not settled:
-        return "the well-specified calls are unchecked, since no knockdown settled one"
-    tally = (
-        f"knockdowns confirm {record['confirmed']:,} of the {counted(settled, 'well-specified call')} that they settle"
-    )
-    if record["passed"] is None:
-        return f"too few to tell, so the calls are unchecked; {tally}"
-    return f"{'passed' if record['passed'] else 'FAILED'}; {tally}"
-
-
 def repeats_sentence(summary: Summary) -> str:
     """How far the network from half of the guides or cells is that of the other half."""
     direct = None if summary["network"] is None else summary["network"]["halves"]["direct"]
     if direct is None or not direct["calls"]:
-        return "Half of the cells gave no direct call, so none could be checked on the other half."
+        return "Neither half of the guides or cells gave a direct call, so none could be checked on the other half."
     share = direct["repeated"] / direct["calls"]
-    return f"Of {direct['calls']:,} direct calls from half of the guides or cells, the other half repeats {share:.0%}."
+    return (
+        "As a check, the network was found again in each half of the guides or cells. The two halves made "
+        f"{counted(direct['calls'], 'direct call')} in all, and {share:.0%} of those were made by the other half too."
+    )

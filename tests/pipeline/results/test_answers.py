@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from wellspec._results.answers.questions import five_answers
+from wellspec._results.answers.remedies import knockdown_points
 from wellspec_core import KnockdownReason, ReasonCode
 
 pytestmark = pytest.mark.slow
@@ -49,8 +51,35 @@ def test_every_reason_for_an_undecided_edge_has_its_words(realistic):
     summary["undecided"]["by_reason"] = {code.value: 1 for code in ReasonCode}
     summary["undecided"]["by_knockdown_reason"] = {reason.name.lower(): 1 for reason in undecided}
     summary["undecided"]["not_perturbed"] = 0
-    counts = re.findall(r"\((\d+)\): \w", answers(replace(realistic, summary=summary))[4])
+    points = five_answers(summary, realistic.perturbations)[4].points + knockdown_points(summary)
+    counts = [re.search(r"\((\d+)\)$", point.lead)[1] for point in points if point.text]
     assert sum(map(int, counts)) == len(ReasonCode) + len(undecided)
+    printed = answers(replace(realistic, summary=summary))[4]
+    assert "the report has more reasons" in printed
+    assert printed.count(" - ") == 4
+
+
+def test_the_first_answer_is_brief_and_the_report_has_the_rest(realistic):
+    summary = deepcopy(realistic.summary)
+    summary["specificity"] |= {"with_guides": 30, "one_guide": 30, "many_escape": 2, "with_position": 0}
+    summary["combinations"] = {"count": 15, "with_both_singles": 5, "interacting": 1, "top": []}
+    summary["sham_check"]["passed"] = False
+    trust = five_answers(summary, realistic.perturbations)[0]
+    brief, in_full = ({point.lead: point.text for point in points} for points in (trust.points, trust.details))
+    assert trust.points[0].lead == "Sham check"
+    assert brief["15 pairs"].startswith("1 interact")
+    assert brief["Guides"].startswith("not compared")
+    assert in_full.keys() - brief.keys() == {"Neighbours", "Escaping cells"}
+    assert f"{summary['sham_check']['tests']:,} tests" in in_full["Sham check"]
+
+
+def test_a_share_that_seems_to_beat_chance_is_explained(realistic):
+    summary = deepcopy(realistic.summary)
+    figures = {"share": 0.2, "interval": [0.05, 0.53], "background": 0.01, "excess_interval": [-0.04, 0.42]}
+    summary["scorecard"]["headline"]["effect"] |= figures
+    printed = answers(replace(realistic, summary=summary))[3]
+    assert "Not shown to beat chance" in printed
+    assert "could still be none (95% interval -4% to +42%)" in printed
 
 
 def test_the_promise_of_deeper_sequencing_is_kept(screen):

@@ -83,6 +83,14 @@ def test_it_opens_on_a_confirmed_edge_and_saves_what_is_filtered(browser, realis
     np.testing.assert_allclose(saved["observed_log2fc"], expected.loc[saved.index, "observed_log2fc"], rtol=0.005)
 
 
+def test_the_first_screen_is_short_and_no_table_is_cut_off(browser, realistic_folder):
+    with opened(browser, realistic_folder / "report.html", width=1400) as page:
+        assert len(page.locator("#overview .answers").inner_text().split()) < 450
+        assert "Sham check" in page.locator("#checks").inner_text()
+        hidden = page.locator("#perturbation-table .scroll").evaluate("table => table.scrollWidth - table.clientWidth")
+        assert hidden == 0
+
+
 def test_a_link_opens_a_genes_page_on_a_narrow_screen(browser, realistic, realistic_folder):
     gene = realistic.perturbations.sort_values("genes_moved")["perturbation"].iloc[-1]
     effects, q = realistic.effects.to_df(), realistic.effects.to_df("q")

@@ -5,12 +5,11 @@ from dataclasses import replace
 from functools import partial
 
 from wellspec._results.answers.records import Answer, EdgeLine, EdgeList, Point
-from wellspec._results.columns import DIRECT_MEANING
 from wellspec._results.evidence import EvidenceKind, ExampleEdge
 from wellspec._results.network import NetworkSummary
 from wellspec._results.scorecard import ShareSummary
 from wellspec._results.summary import Summary
-from wellspec._results.wording import EVIDENCE_TITLES, change_name, counted, lacks_effects, repeats_sentence, words
+from wellspec._results.wording import EVIDENCE_TITLES, change_name, counted, lacks_effects, words
 from wellspec_core.unstable import DIRECT, INCONCLUSIVE, KnockdownReason
 
 
@@ -40,7 +39,7 @@ def _confirmation(change: str, edge: ExampleEdge) -> str:
 
 def _contradiction(change: str, edge: ExampleEdge) -> str:
     if edge["knockdown_reason_code"] == KnockdownReason.NO_EFFECT.name.lower():
-        return f"no clear change, predicted {change} {edge['predicted_log2fc']:+.2f}"
+        return f"{change} n.s., predicted {edge['predicted_log2fc']:+.2f}"
     return f"{change} {edge['observed_log2fc']:+.2f}, predicted {edge['predicted_log2fc']:+.2f}"
 
 
@@ -55,13 +54,11 @@ def _edge_list(summary: Summary, kind: EvidenceKind, detail: Callable[[ExampleEd
 
 
 def _direct_list(summary: Summary, network: NetworkSummary) -> EdgeList:
-    lines = []
-    for edge in network["examples"]:
-        controls = f", controls: {words(edge['verdict'])}" if edge["verdict"] else ""
-        lines.append(
-            EdgeLine(edge["predictor"], edge["target"], f"{change_name(summary)} {edge['log2fc']:+.2f}{controls}")
-        )
-    note = f"{DIRECT_MEANING} {repeats_sentence(summary)}" if lines else ""
+    change = change_name(summary)
+    lines = [
+        EdgeLine(edge["predictor"], edge["target"], f"{change} {edge['log2fc']:+.2f}") for edge in network["examples"]
+    ]
+    note = "No other perturbed, measured gene accounts for these. That does not mean binding." if lines else ""
     return EdgeList(None, "Direct, by the knockdowns", network["relations"][DIRECT], lines, note)
 
 
@@ -79,23 +76,18 @@ def readable(summary: Summary) -> Answer:
 
 def _from_controls(summary: Summary) -> Answer:
     """The two kinds of evidence for an edge are never added up."""
-    confirmed_note = (
-        "A knockdown shows a total effect, which need not be direct. Background: how often such a pair moves with no "
-        "edge."
-    )
-    to_test_note = (
-        "Not falsified by the controls, and not settled by a knockdown: these are the experiments to do next."
-    )
+    confirmed_note = "A total effect, not always direct. Background: how often such a pair moves with no edge."
+    to_test_note = "No knockdown settled these: they are the experiments to do next."
     null, shams = summary["null_check"], summary["sham_check"]
     is_trusted = summary["track_record"]["passed"]
     if is_trusted is None:
-        to_test_note = "Not falsified by the controls, but unchecked: too few such calls were settled by a knockdown."
+        to_test_note = "Unchecked: knockdowns settled too few such calls."
     if shams is not None and not shams["passed"]:
         confirmed_note += " The sham check failed, so a weak confirmation may be false."
     if null is not None and null["tests"] and not null["passed"]:
         to_test_note += " The null check failed, so take care."
     if null is not None and (edge_null := null["without_edges"]):
-        to_test_note += f" Of all well-specified calls, expect about {edge_null['expected_calls']:,.0f} from nothing."
+        to_test_note += f" Chance alone would give about {edge_null['expected_calls']:,.0f}."
     confirmed = _edge_list(
         summary, EvidenceKind.CONFIRMED, partial(_confirmation, change_name(summary)), confirmed_note
     )
@@ -112,7 +104,7 @@ def _from_controls(summary: Summary) -> Answer:
 
 def misleading(summary: Summary) -> Answer:
     """The strongest in the controls come first."""
-    programs_note = "A true edge can hide among these. Perturbing the predictor would tell, and more cells would not."
+    programs_note = "True edges can hide here. Perturbing the predictor would tell; more cells would not."
     lists = [
         _edge_list(summary, EvidenceKind.CONTRADICTED, partial(_contradiction, change_name(summary))),
         _edge_list(summary, EvidenceKind.REJECTED, _in_controls),
@@ -159,4 +151,10 @@ def predictive(summary: Summary) -> Answer:
     ]
     if rival is not None:
         points.append(Point(f"{rival['share']:.0%}", "of as many of the most correlated pairs", " "))
+    excess = effect["excess_interval"]
+    seems_ahead = effect["interval"] is not None and effect["interval"][0] > effect["background"]
+    if seems_ahead and excess is not None and excess[0] <= 0:
+        # The figures above would seem to contradict the headline.
+        text = f"could still be none (95% interval {excess[0]:+.0%} to {excess[1]:+.0%})"
+        points.append(Point("The lead", f"over the matched pairs {text}", " "))
     return Answer(question, _against_chance(effect), points)

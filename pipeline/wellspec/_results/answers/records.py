@@ -34,8 +34,11 @@ class Point:
 
 @dataclass(frozen=True)
 class Answer:
+    """`details` are for further down the report, and are not printed."""
+
     question: str
     headline: str
     points: list[Point] = field(default_factory=list)
     lists: list[EdgeList] = field(default_factory=list)
     is_alarming: bool = False
+    details: list[Point] = field(default_factory=list)

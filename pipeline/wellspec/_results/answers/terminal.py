@@ -1,6 +1,7 @@
 """The summary that a run prints."""
 
 import textwrap
+from dataclasses import replace
 
 import pandas as pd
 
@@ -16,7 +17,9 @@ from wellspec._results.wording import words
 _PUBLISHED = {"cells": "cells", "genes": "genes", "controls": "controls", "screened_genes": "genes screened"}
 _LINE_WIDTH = 100
 _INDENT = "   "
-_EDGES_SHOWN = 3
+# The report has the rest. These keep the summary to about one page.
+_EDGES_SHOWN = 2
+_REASONS_SHOWN = 2
 
 
 def _wrapped(text: str, depth: int) -> str:
@@ -50,6 +53,16 @@ def _answer_lines(number: int, answer: Answer) -> list[str]:
     lines += [_point_line(point) for point in answer.points]
     for edges in answer.lists:
         lines += _list_lines(edges)
+    return lines
+
+
+def _undecided_lines(number: int, answer: Answer, of_knockdowns: list[Point]) -> list[str]:
+    """The most common reasons of the controls, and of the knockdowns."""
+    if answer.points[_REASONS_SHOWN:] or of_knockdowns[_REASONS_SHOWN:]:
+        answer = replace(answer, headline=f"{answer.headline}; the report has more reasons")
+    lines = _answer_lines(number, replace(answer, points=answer.points[:_REASONS_SHOWN]))
+    if of_knockdowns:
+        lines += [_wrapped("Why no knockdown settled them:", 1), *map(_point_line, of_knockdowns[:_REASONS_SHOWN])]
     return lines
 
 
@@ -90,10 +103,9 @@ def _published_lines(summary: Summary) -> list[str]:
 
 def describe(summary: Summary, perturbations: pd.DataFrame) -> str:
     """What was screened, the five answers, and the warnings."""
-    answers = five_answers(summary, perturbations)
+    *answers, undecided = five_answers(summary, perturbations)
     sections = [_answer_lines(number, answer) for number, answer in enumerate(answers, start=1)]
-    if points := knockdown_points(summary):
-        sections[-1] += [_wrapped("Why no knockdown settled them:", 1), *map(_point_line, points)]
+    sections.append(_undecided_lines(len(answers) + 1, undecided, knockdown_points(summary)))
     sections = [_opening_lines(summary), *sections, _featured_lines(summary), _published_lines(summary)]
     paragraphs = ["\n".join(lines) for lines in sections if lines]
     first = first_cautions(summary["track_record"], summary["specificity"])

@@ -41,23 +41,27 @@ function barList(rows) {
 }
 
 // A gene in a network, which links to its page.
-const NODE_LETTERS = 16;
+const NODE_LETTERS = 18;
 const halfWidth = (name) => 4.3 * clipped(name, NODE_LETTERS).length + 10;
 function geneNode(name, [x, y], isChosen) {
   const box = { x: x - halfWidth(name), y: y - 12, width: 2 * halfWidth(name), height: 24, rx: 12 };
   return svg("a", { href: addressOf(name), "aria-label": `Show ${name}`, class: "node" },
+    svg("title", {}, name),
     svg("rect", { ...box, stroke: "#556", fill: isChosen ? "#f0cf85" : "#f1f3f6" }),
     label(x, y + 4.5, clipped(name, NODE_LETTERS)));
 }
 
 // From the rim of one gene's node to the other's, bowed to the side by `bow` pixels.
-function arrow(edge, places, bow, stroke) {
+// `endToEnd` joins their facing ends instead, so that a steep arrow stays clear of the genes above and below them.
+function arrow(edge, places, bow, stroke, endToEnd = false) {
   const from = places.get(edge.predictor), to = places.get(edge.target);
   const heading = Math.atan2(to[1] - from[1], to[0] - from[0]);
   const control = [(from[0] + to[0]) / 2 - bow * Math.sin(heading), (from[1] + to[1]) / 2 + bow * Math.cos(heading)];
-  const rim = (name, [x, y], gap) => {
+  const rim = (name, [centre, y], gap) => {
+    const x = endToEnd ? centre + Math.sign(control[0] - centre) * halfWidth(name) : centre;
     const angle = Math.atan2(control[1] - y, control[0] - x);
-    const reach = Math.min(halfWidth(name) / Math.abs(Math.cos(angle)), 12 / Math.abs(Math.sin(angle))) + gap;
+    const toRim = endToEnd ? 0 : Math.min(halfWidth(name) / Math.abs(Math.cos(angle)), 12 / Math.abs(Math.sin(angle)));
+    const reach = toRim + gap;
     return { point: [x + reach * Math.cos(angle), y + reach * Math.sin(angle)], degrees: angle * 180 / Math.PI };
   };
   const start = rim(edge.predictor, from, 2), end = rim(edge.target, to, 11), tip = rim(edge.target, to, 2);

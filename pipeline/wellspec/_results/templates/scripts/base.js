@@ -29,9 +29,10 @@ function number(value) {
   return String(+value.toPrecision(2));
 }
 const whole = (value) => value === null ? "–" : value.toLocaleString("en");
+const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
 const percent = (value) => value === null ? "–" : `${Math.round(100 * value)}%`;
 const rate = (value) => value !== null && value < 0.01 ? "<1%" : percent(value);
-const signed = (value) => value === null ? "–" : (value > 0 ? "+" : "") + value.toFixed(2);
+const signed = (value) => value === null ? "–" : ((value > 0 ? "+" : "") + value.toFixed(2)).replace(/^[+-](0\.00)$/, "$1");
 // A change that could well be noise is not shown as if it were a finding.
 const ifClear = (value, isClear) => value === null || isClear ? signed(value) : "n.s.";
 const size = (value) => value === null ? null : Math.abs(value);

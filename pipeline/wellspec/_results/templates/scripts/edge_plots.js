@@ -26,8 +26,8 @@ function knockdownPlot(direction, knocked, measured, quantiles, p, cells) {
     svg("path", { d: `M${at} ${y(low)}V${y(high)}` }),
     svg("rect", { x: at - 28, width: 56, y: y(q3), height: y(q1) - y(q3), fill: colour }),
     svg("path", { d: `M${at - 28} ${y(median)}h56`, "stroke-width": 2.5 }));
-  const groups = { title: "", ticks: [[108, "controls"], [216, `knockdown (${whole(cells)})`]] };
-  return plot(SMALL, `${direction} (p = ${number(p)}): ${knocked} knocked down`, groups, { title: measured, ticks: tickMarks(y) },
+  const groups = { title: "", ticks: [[108, "controls"], [216, `perturbed (${whole(cells)})`]] };
+  return plot(SMALL, `${direction}: ${measured} when ${knocked} is perturbed (p = ${number(p)})`, groups, { title: measured, ticks: tickMarks(y) },
     [box(108, quantiles.slice(0, 5), "#e3e6ea"), box(216, quantiles.slice(5), "#f0cf85")]);
 }
 

@@ -4,7 +4,7 @@ const DASHES = { well_specified: "none", not_well_specified: "8 5", inconclusive
 
 // Its predictors, and the edges among them.
 function neighbourhood(gene, incoming) {
-  const isFlat = incoming.length <= 2, middle = isFlat ? 30 : 125;
+  const isFlat = incoming.length <= 2, middle = isFlat ? 30 : 140;
   const places = new Map([[gene, [isFlat ? 270 : 280, middle]]]);
   incoming.forEach((edge, at) => {
     const angle = Math.PI + 2 * Math.PI * at / incoming.length;
@@ -55,7 +55,7 @@ function regulatorPanels(gene) {
   own.sort((one, other) => order.indexOf(one.relation) - order.indexOf(other.relation));
   if (!own.length) return [];
   const rows = own.map((path) => [geneLink(path.predictor), signed(path.log2fc), pathText(path), badge(path.verdict)]);
-  return [tablePanel("regulators", "How they reach it", ["Perturbation", data.change, "Path", "Controls"], rows,
+  return [tablePanel("regulators", "By what path they move it", ["Perturbation", data.change, "Path", "Controls"], rows,
     `${data.directMeaning} network.csv has every effect.`)];
 }
 
@@ -66,7 +66,7 @@ function guidePanels(gene) {
   const rows = own.map((guide) => [guide.guide, whole(guide.n_cells),
     ifClear(guide.on_target_log2fc, guide.on_target_p <= 0.05), number(guide.strength), guide.status]);
   const meaning = own.length > 1
-    ? "Strength is a guide's response over its siblings'. A weak guide gives little of it, and a discordant one another."
+    ? "Strength is how much of the other guides' response it gives: 1 is as much. A weak guide gives little of it. A discordant one has effects that the others lack."
     : "With one guide, its own effects cannot be told from the gene's.";
   return [tablePanel("guides", "Its guides", ["Guide", "Cells", `Own ${data.change}`, "Strength", "Status"], rows, meaning)];
 }
@@ -90,11 +90,11 @@ function geneStatus(gene, incoming) {
   if (!row && !perturbation) return `The input has no gene called ${gene}.`;
   if (!row) sentences.push("Its RNA is not in the input.");
   else if (row.status !== "assessed") sentences.push(`Not assessed: ${row.reason}.`);
-  else sentences.push(`${incoming.length} predictor(s); blanket agreement ${number(row.blanket_agreement)}.`);
-  if (row && row.global_p !== null) sentences.push(`Global p ${number(row.global_p)}.`);
+  else sentences.push(`It has ${counted(incoming.length, "predictor")} in the controls (blanket agreement ${number(row.blanket_agreement)}).`);
+  if (row && row.global_p !== null) sentences.push(`Its model's global p is ${number(row.global_p)}.`);
   if (perturbation) sentences.push(`Perturbed in ${whole(perturbation.n_cells)} cells.`);
   if (perturbation && perturbation.on_target_log2fc !== null) {
-    sentences.push(`There its own ${data.change} is ${ifClear(perturbation.on_target_log2fc, perturbation.on_target_p <= 0.05)} (p ${number(perturbation.on_target_p)}).`);
+    sentences.push(`In those, its own ${data.change} is ${ifClear(perturbation.on_target_log2fc, perturbation.on_target_p <= 0.05)} (p ${number(perturbation.on_target_p)}).`);
   }
   return sentences.join(" ");
 }

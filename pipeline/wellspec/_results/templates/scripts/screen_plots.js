@@ -19,14 +19,15 @@ function networkPicture(shown, layout, label) {
     const stroke = { stroke: signColour(edge.observed_log2fc), "stroke-width": 1.2 + Math.min(size(edge.observed_log2fc), 2) * 1.4 };
     const title = `${edge.predictor} → ${edge.target}: ${data.change} ${signed(edge.observed_log2fc)}`
       + ("background_rate" in edge ? `, background ${rate(edge.background_rate)}` : "");
-    return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, bow, stroke));
+    return svg("g", {}, svg("title", {}, title), ...arrow(edge, places, bow, stroke, columns === 1));
   });
   return svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.75 * width}px`, role: "group", "aria-label": label },
     ...arrows, ...[...places].map(([name, place]) => geneNode(name, place, false)));
 }
 
 function heatMap({ perturbations: rows, genes: columns, log2fc, isMoved, limit }) {
-  const cell = 17, left = 112, top = 92;
+  const rowLetters = Math.min(Math.max(...rows.map((name) => name.length)), 24);
+  const cell = 17, left = 8 * rowLetters + 12, top = 92;
   const width = left + cell * columns.length + 50, height = top + cell * rows.length + 4;
   const marks = rows.flatMap((perturbation, row) => columns.flatMap((gene, column) => {
     const value = log2fc[row][column], x = left + cell * column, y = top + cell * row;
@@ -36,13 +37,14 @@ function heatMap({ perturbations: rows, genes: columns, log2fc, isMoved, limit }
     if (!isMoved[row][column]) return [tile];
     return [tile, svg("circle", { cx: x + 8, cy: y + 8, r: 1.6, fill: size(value) > limit / 2 ? "#fff" : "#223", "pointer-events": "none" })];
   }));
-  const named = (name, attributes) => svg("a", { href: addressOf(name), tabindex: -1 }, svg("text", attributes, clipped(name, 15)));
+  const named = (name, letters, attributes) =>
+    svg("a", { href: addressOf(name), tabindex: -1 }, svg("title", {}, name), svg("text", attributes, clipped(name, letters)));
   const key = html("p", { class: "note" }, `${data.change}: ${signed(-limit)} `,
     html("span", { class: "ramp", style: `background: linear-gradient(90deg, ${data.colours.down}, #fff, ${data.colours.up})` }), ` ${signed(limit)}`);
   const picture = svg("svg", { viewBox: `0 0 ${width} ${height}`, style: `max-width: ${width}px; min-width: ${0.8 * width}px`, role: "group", "aria-label": "Perturbations by genes" },
     ...marks,
-    ...rows.map((name, row) => named(name, { x: left - 5, y: top + cell * row + 12, "text-anchor": "end" })),
-    ...columns.map((name, column) => named(name, { transform: `translate(${left + cell * column + 11} ${top - 5}) rotate(-60)` })));
+    ...rows.map((name, row) => named(name, rowLetters, { x: left - 5, y: top + cell * row + 12, "text-anchor": "end" })),
+    ...columns.map((name, column) => named(name, 15, { transform: `translate(${left + cell * column + 11} ${top - 5}) rotate(-60)` })));
   return [html("div", { class: "scroll" }, picture), key];
 }
 
@@ -104,8 +106,8 @@ function programCard(program) {
     barList(topGenes));
   if (data.effects) {
     const movers = program.moved_by.slice(0, 5).flatMap(({ perturbation, shift }, at) =>
-      [at ? ", " : ": ", geneLink(perturbation), ` ${signed(shift)}`]);
-    card.append(note(`Moved by ${whole(program.perturbations_moving)} perturbation(s)`, ...movers));
+      [at ? ", " : ": ", geneLink(perturbation), `\u00a0${signed(shift)}`]);
+    card.append(note(`Moved by ${counted(program.perturbations_moving, "perturbation")}`, ...movers));
   }
   return card;
 }
