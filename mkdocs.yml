@@ -9,6 +9,7 @@ watch: [README.md, CHANGELOG.md, CONTRIBUTING.md]
 nav:
   - Home: index.md
   - Getting started:
+      - idea.md
       - tutorial.md
       - A real screen: papalexi.md
       - results.md
