@@ -7,6 +7,8 @@ import sys
 
 from benchmarks.measure import checked_out, measured_run, scratch_folder, show_forecast, show_run
 from benchmarks.shapes import CELL_RANGER_GENES, simulated_file, sparse_file
+from wellspec._compute.progress_file import read_progress
+from wellspec._storage.store import Store
 
 RELEASED = "d9420a5"
 WORKERS = "--workers", 2
@@ -44,6 +46,13 @@ def show_scaling(run):
         f"{work / (read / DISK_BYTES_A_SECOND):.0f}.",
         flush=True,
     )
+    # A step with fewer items than there are workers leaves some idle.
+    items = {name: stage.total for name, stage in read_progress(Store(run.out)).stages.items()}
+    for workers in 2, 12, 60, 200:
+        shares = [
+            stage.worker_seconds / max(min(workers, items.get(name, workers)), 1) for name, stage in run.stages.items()
+        ]
+        print(f"Calculated for {workers} workers: {alone + sum(shares):.0f} s", flush=True)
 
 
 def essential(folder):

@@ -55,17 +55,11 @@ def numbers_in(record):
     return [record] if isinstance(record, int | float) else []
 
 
-def sparse_numbers(chunk):
-    """A chunk's words are values, or else small whole numbers: lengths and distances."""
-    words = np.frombuffer(chunk, np.uint32)
-    return np.where(words < 2**20, words, words.view(np.float32))
-
-
 def digest(node):
     """How many numbers the node holds, their mean size, and an even sample of them."""
     values = zarr.open_array(node, mode="r")[:]
     if node.name.startswith(SPARSE):
-        values = np.concatenate([sparse_numbers(chunk) for chunk in values.ravel()])
+        values = np.concatenate([np.frombuffer(chunk, np.uint16) for chunk in values.ravel()])
     elif values.dtype == object:
         values = numbers_in([decoded(np.frombuffer(b"".join(parts), np.uint32), Any) for parts in values])
     elif values.dtype != np.float32:

@@ -25,11 +25,11 @@ _LONGEST_PATH = 3
 @vector_kernel
 def _expected_events(row_odds: Array, column_odds: Array, among: Array) -> tuple[Array, Array]:
     """By rows and by columns: the sums of the rates, and of their variances."""
-    by_row, by_column = np.zeros((2, len(row_odds))), np.zeros((2, len(column_odds)))
+    by_row, by_column = np.zeros((2, len(row_odds))), np.zeros((2, len(column_odds)), np.float32)
     column_rates, column_variances = by_column[0], by_column[1]
     one = np.float32(1)
     for row in range(len(row_odds)):
-        rates = variances = 0.0
+        rates = variances = np.float32(0)
         of_row, counted = row_odds[row], among[row]
         for column in range(len(column_odds)):
             odds = of_row * column_odds[column] * np.float32(counted[column])

@@ -34,6 +34,7 @@ class Network:
                 self._selected_by[gene].add(target)
                 if gene in blankets.failures:
                     self.failures[target] = Failure(_STAGE, f"it selects {names[gene]}, whose own blanket failed")
+        self._predictors = [self._find_predictors(target) for target in range(len(names))]
 
     def _third_gene_ratio(self, gene: int, target: int) -> float:
         blanket = self.blankets[target]
@@ -48,6 +49,9 @@ class Network:
 
     def predictors(self, target: int) -> list[int]:
         """The genes that the target selects and that select it or had no room for it, in the input's order."""
+        return self._predictors[target]
+
+    def _find_predictors(self, target: int) -> list[int]:
         if target in self.failures:
             return []
         selected = sorted(self.blankets[target].selected)

@@ -58,7 +58,12 @@ class ComparedCells:
     def depth_log2fc(self) -> Array:
         """NaN if the depth is not known."""
         log_depth = self.nuisances.log_depth
-        return self.mean_changes(log_depth / np.log(2) if log_depth.any() else np.full(len(log_depth), np.nan))
+        if not log_depth.any():
+            return np.full(len(self.perturbations.names), np.nan)
+        if self.log_guides is not None:
+            # Larger cells show more guides, so the cells that have any one guide are larger than the rest.
+            log_depth = log_depth - pd.Series(log_depth).groupby(self.log_guides).transform("mean").to_numpy()
+        return self.mean_changes(log_depth / np.log(2))
 
     def has_own_sample(self) -> Array:
         """For each perturbation, whether its cells are one sample that has no controls."""

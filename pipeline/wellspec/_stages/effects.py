@@ -1,6 +1,7 @@
 """The effects stage: every single perturbation against every gene that has counts."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -20,12 +21,12 @@ from wellspec._stages.read import RawValues
 from wellspec._stages.responses import RESPONSE_STAGES, learn_responses
 from wellspec._stages.signatures import SignatureRule
 from wellspec._stages.specificity import GUIDE_STAGE, GuideChecks, check_perturbations, guide_checks
-from wellspec._storage.array_records import ArrayRecords
+from wellspec._storage.array_records import ArrayRecords, Shared
 from wellspec._storage.contents.estimates import Estimates, StoredEstimates, concatenated, row_blocks
 from wellspec_core.unstable import KNOCKDOWN_LEVEL, Array, Change, ValueScale, screen_direction, two_sided_p
 
-_STAGE = "effects"
-EFFECT_STAGES = *BULK_STAGES, _STAGE, GUIDE_STAGE, *RESPONSE_STAGES, TABLE_STAGE
+_STAGE, _EDGE_STAGE = "effects", "along edges"
+EFFECT_STAGES = *BULK_STAGES, _STAGE, GUIDE_STAGE, *RESPONSE_STAGES, TABLE_STAGE, _EDGE_STAGE
 _NO_ESTIMATES = Estimates(*np.empty((4, 0), np.float32))
 
 
@@ -121,7 +122,7 @@ def measure_effects(
         row_of_gene=row_of_gene,
         cells=perturbations.members[compared.is_compared].getnnz(axis=0),
         on_target=on_target,
-        along_edges=_along_edges(blocks, shape, row_of_gene, network),
+        along_edges=_along_edges(context, table, blocks, row_of_gene, network),
         genes=genes,
         screened=plan.genes,
         has_common_shift=bulk.has_shifted,
@@ -157,22 +158,42 @@ def _row_of_gene(perturbations: Perturbations, screened: Array) -> dict[int, int
     return {gene: row_of_column[column] for gene, column in enumerate(screened.tolist()) if column in row_of_column}
 
 
+@dataclass(frozen=True)
+class _Places:
+    """In the table of effects."""
+
+    rows: Array
+    columns: Array
+
+
+def _at_places(
+    blocks: ArrayRecords[EffectBlock], shape: Shared[TableShape], shared: Shared[_Places], block: int
+) -> Array:
+    """The fields of `Change`, by the places that lie in this block."""
+    places, (first, stop) = shared.read(), shape.read().blocks[block]
+    is_here = (places.rows >= first) & (places.rows < stop)
+    effects = blocks.read(block)
+    here = places.rows[is_here] - first, places.columns[is_here]
+    return np.array([effects.log2fc[here], effects.layers["se"][here], effects.layers["p"][here]])
+
+
 def _along_edges(
-    blocks: ArrayRecords[EffectBlock], shape: TableShape, row_of_gene: dict[int, int], network: Network
+    context: Context,
+    table: EffectTable,
+    blocks: ArrayRecords[EffectBlock],
+    row_of_gene: dict[int, int],
+    network: Network,
 ) -> dict[tuple[int, int], Change]:
     """Both directions of every edge, where the first gene is perturbed."""
+    shape = table.shape.read()
     edges = {(gene, target) for target in range(len(shape.screened)) for gene in network.predictors(target)}
     both_ways = edges | {(target, gene) for gene, target in edges}
-    perturbed = [(gene, neighbour) for gene, neighbour in both_ways if gene in row_of_gene]
-    columns = np.searchsorted(shape.genes, shape.screened)
-    changes = {}
-    for number, (first, stop) in enumerate(shape.blocks):
-        pairs = [(gene, neighbour) for gene, neighbour in perturbed if first <= row_of_gene[gene] < stop]
-        if not pairs:
-            continue
-        block = blocks.read(number)
-        for gene, neighbour in pairs:
-            place = row_of_gene[gene] - first, columns[neighbour]
-            values = block.log2fc, block.layers["se"], block.layers["p"]
-            changes[gene, neighbour] = Change(*(float(each[place]) for each in values))
-    return changes
+    pairs = [(gene, neighbour) for gene, neighbour in both_ways if gene in row_of_gene]
+    pairs.sort(key=lambda pair: (row_of_gene[pair[0]], pair[1]))
+    rows = np.array([row_of_gene[gene] for gene, _ in pairs], int)
+    columns = np.searchsorted(shape.genes, shape.screened[[neighbour for _, neighbour in pairs]])
+    places = context.share("edgeplaces", _Places(rows, columns))
+    compute = partial(_at_places, blocks, table.shape, places)
+    parts = context.each(_EDGE_STAGE, Array, len(blocks.pieces), compute, blocks.path.name, places.path.name)
+    changes = [Change(*values) for part in parts for values in part.T.tolist()]
+    return dict(zip(pairs, changes, strict=True))

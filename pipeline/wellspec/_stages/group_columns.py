@@ -8,7 +8,7 @@ from scipy import sparse
 from wellspec._input.interpret import Experiment
 from wellspec._input.perturbations import Units, random_shams
 from wellspec._stages.compared import ComparedCells
-from wellspec_core.unstable import LEAST_PERTURBED_CELLS, NO_UNIT, OF_CONTROLS, Array, Replicates
+from wellspec_core.unstable import LEAST_PERTURBED_CELLS, NO_UNIT, OF_CONTROLS, Array, Replicates, memberships
 
 LEAST_GUIDE_CELLS = 10
 _LEAST_SAMPLE_CELLS = 3  # a smaller clone says next to nothing of the variation between clones
@@ -91,20 +91,22 @@ def _shams_among(units: Units, columns: Array, references: int) -> Array:
 def _halves(compared: ComparedCells) -> sparse.csr_matrix:
     """Each perturbation's first half, and then its second: by guides if it has several, else by alternate cells."""
     members, guides = compared.perturbations.members.tocsc(), compared.guides
-    of_guides, sizes = guides.members.tocsc(), guides.sizes
-    count = members.shape[1]
-    columns = np.empty(members.nnz, int)
-    for row in range(count):
-        entries = slice(members.indptr[row], members.indptr[row + 1])
-        cells = members.indices[entries]
-        is_second = np.arange(len(cells)) % 2 == 1
-        own = np.flatnonzero((guides.parents == row) & (sizes >= LEAST_GUIDE_CELLS))
-        if len(own) > 1:
-            # In the order 1, 2, 2, 1 by size, which keeps the halves nearly even.
-            second = own[np.argsort(-sizes[own], kind="stable")][np.isin(np.arange(len(own)) % 4, [1, 2])]
-            is_second = np.isin(cells, of_guides[:, second].indices)
-        columns[entries] = row + count * is_second
-    return sparse.csr_matrix((members.data, (members.indices, columns)), (members.shape[0], 2 * count))
+    count, sizes = members.shape[1], guides.sizes
+    large = np.flatnonzero((guides.parents >= 0) & (sizes >= LEAST_GUIDE_CELLS))
+    large = large[np.lexsort((-sizes[large], guides.parents[large]))]
+    parents = guides.parents[large]
+    # In the order 1, 2, 2, 1 by size, which keeps the halves nearly even.
+    places = np.arange(len(large)) - np.searchsorted(parents, parents)
+    second = large[np.isin(places % 4, [1, 2])]
+    parent_of_second = memberships(guides.parents[second], count).astype(bool)
+    by_guides = guides.members[:, second].astype(bool) @ parent_of_second
+
+    cells = np.diff(members.indptr)
+    is_odd = (np.arange(members.nnz) - np.repeat(members.indptr[:-1], cells)) % 2 == 1
+    has_one_guide = np.repeat(np.bincount(parents, minlength=count) < 2, cells)
+    by_cells = sparse.csc_matrix((is_odd & has_one_guide, members.indices, members.indptr), members.shape)
+    second_halves = (by_guides + by_cells).tocsr()
+    return sparse.hstack([compared.perturbations.members.astype(bool) > second_halves, second_halves], "csr", float)
 
 
 def group_columns(experiment: Experiment, compared: ComparedCells, seed: int) -> GroupColumns:

@@ -26,8 +26,8 @@ from wellspec_core.unstable import (
     widened,
 )
 
-_PIECE_VALUES = 2**24  # with the zeros
-_LEAST_PIECE_GENES, _MOST_PIECE_GENES = 8, 64
+_PIECE_VALUES = 2**25  # with the zeros
+_MOST_PIECE_GENES = 64
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class _GeneTests:
 
     def __init__(self, layout: Layout, replicates: list[Replicates], input_cells: int) -> None:
         self.layout, self._replicates = layout, replicates
-        self._place_of_cell = places_of(layout.rows, input_cells)
+        self._place_of_cell = places_of(layout.rows, input_cells).astype(np.int32)
         members = layout.memberships.matrix()
         self._tests = self._tests_of(members, layout.levels, layout.with_distances)
         self._companions = None
@@ -132,8 +132,8 @@ def run_group_tests(
     shared = context.share(f"{stage}layout", layout)
     units = context.share(f"{stage}units", _Units(list(replicates)))
     listed = context.share(f"{stage}genes", GeneList(layout.genes))
-    step = int(np.clip(_PIECE_VALUES // raw.shape[0], _LEAST_PIECE_GENES, _MOST_PIECE_GENES))
-    depends_on = prepared.cell_scan.values_key, shared.path.name, units.path.name, *revision_of("effects")
+    step = raw.genes_per_task(_PIECE_VALUES, _MOST_PIECE_GENES)
+    depends_on = prepared.cell_scan.values_key, shared.path.name, units.path.name, step, *revision_of("effects")
     stored = StoredEstimates.at(context.store.node(stage, *depends_on), listed, step, len(layout.families), fields)
     context.runner.fill_matrix(stage, stored.matrix, partial(_test_genes, raw, shared, units, stored))
     context.store.keep_only(stored.matrix.path)

@@ -15,16 +15,16 @@ from wellspec._stages.gene_scan import GeneScan, scan_genes
 from wellspec._stages.participants import Participants, UsableCells, choose_participants, usable_cells
 from wellspec._stages.read import RawValues
 from wellspec._storage.array_records import Shared
-from wellspec._storage.contents.cells import STAGE_SLOT, Plan, StoredCells, once_per_worker
-from wellspec._storage.migrations import ReleasedCells, released_cells
+from wellspec._storage.contents.cells import STAGE_SLOT, Plan, ReleasedCells, StoredCells, once_per_worker
+from wellspec._storage.migrations import released_cells
 from wellspec._storage.revisions import revision_of
-from wellspec._storage.sparse_matrix import Column, SparseMatrix, places_of
+from wellspec._storage.sparse_matrix import MOST_BLOCK_CELLS, Column, SparseMatrix, places_of
 from wellspec._storage.store import content_key
 from wellspec_core.unstable import Array
 
 _CHUNKS_PER_GENE = 16  # so that one knockdown can be read without the rest
 _PIECE_VALUES = 2**25  # with the zeros
-_LEAST_PIECE_GENES, _MOST_PIECE_GENES = 16, 128
+_MOST_PIECE_GENES = 128
 _PANEL_QUANTILE = 0.95  # nearly the largest share, but not decided by a few odd cells
 
 
@@ -103,8 +103,8 @@ def _arranged(
     if released is not None:
         context.runner.skip("preprocess")
         return released
-    step = int(np.clip(_PIECE_VALUES // raw.shape[0], _LEAST_PIECE_GENES, _MOST_PIECE_GENES))
-    layout = (cells, genes), 1, min(step, genes), (max(controls, cells // _CHUNKS_PER_GENE), 1)
+    step = raw.genes_per_task(_PIECE_VALUES, _MOST_PIECE_GENES)
+    layout = (cells, genes), 1, min(step, genes), (min(max(controls, cells // _CHUNKS_PER_GENE), MOST_BLOCK_CELLS), 1)
     arranged = SparseMatrix(context.store.node("cells", *depends_on, layout), *layout)
     context.runner.fill_matrix("preprocess", arranged, partial(_arrange, raw, shared_plan, arranged))
     return arranged
@@ -119,7 +119,7 @@ def _arrange(raw: SparseMatrix, shared_plan: Shared[Plan], arranged: SparseMatri
 
     def columns(piece: int) -> Iterator[Column]:
         for column in raw.columns(genes[slice(*arranged.bounds(piece))].tolist()):
-            yield column.among(place_of_cell)
+            yield Column.of(column.among(place_of_cell, arranged.shape[0]))
 
     for piece in pieces:
         arranged.write_columns(piece, partial(columns, piece))

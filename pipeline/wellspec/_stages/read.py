@@ -20,14 +20,13 @@ from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import retried
 from wellspec._storage.revisions import revision_of
 from wellspec._storage.shards import count_parts
-from wellspec._storage.sparse_matrix import SparseMatrix
+from wellspec._storage.sparse_matrix import MOST_BLOCK_CELLS, SparseMatrix
 from wellspec._storage.store import Store, content_key
 from wellspec.errors import InputError
 
 _PIECE_VALUES = 2**23  # that are not 0, in what one task copies
 #: A band of genes is read from every piece, so there must not be too many of those.
 _MOST_PIECES = 4000
-_MOST_BLOCK_CELLS = 2**16
 _LEAST_DENSITY = 1 / 32  # A sample of a few cells may show far fewer counts than the others have.
 _BAND_VALUES = 2**26  # all the cells of the genes that are read together
 _LEAST_BAND_GENES, _MOST_BAND_GENES = 8, 32
@@ -35,7 +34,7 @@ _HASH_BYTES = 2**28  # what one task hashes
 _HASH_BLOCK_BYTES = 2**22
 _PARTS_HASHED_BY_DRIVER = 2  # for so few, starting workers would take longer
 # Compressed bytes for a value that is not 0, with its place.
-_BYTES_PER_COUNT, _BYTES_PER_REAL = 1.6, 4.2
+_BYTES_PER_COUNT, _BYTES_PER_REAL = 2.2, 4.8
 
 #: Some stretches of files, each given by its file and its first byte.
 _Part = list[tuple[Path, int]]
@@ -184,9 +183,9 @@ def _layout(store: Store, values: Values, key: str) -> SparseMatrix:
     lines = max(int(_PIECE_VALUES / values_per_line), count_parts(values.line_count, _MOST_PIECES))
     lines = min(lines, values.line_count)
     if values.axis == BY_CELL:
-        block_cells = step = min(lines, _MOST_BLOCK_CELLS)
+        block_cells = step = min(lines, MOST_BLOCK_CELLS)
     else:
-        block_cells = min(cells, _MOST_BLOCK_CELLS)
+        block_cells = min(cells, MOST_BLOCK_CELLS)
         step = band_genes * max(lines // band_genes, 1)
     layout = values.shape, values.axis, step, (block_cells, band_genes)
     return SparseMatrix(store.node("input", key, "sparse", layout), *layout)

@@ -111,7 +111,7 @@ class _Profiler:
 
     def profile(self, gene: int, column: Column) -> Column:
         wanted, trends = self.wanted, self._trends
-        values = column.among(self._place_of_cell).dense(len(wanted.rows))
+        values = column.among(self._place_of_cell, len(wanted.rows))
         logs = log_scale(values[: wanted.controls], is_counts=wanted.is_counts)
         coefficients = trends.coefficients(logs)
         spread = max((logs - trends.design @ coefficients).std(), np.finfo(float).eps)

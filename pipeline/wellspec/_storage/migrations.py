@@ -1,19 +1,18 @@
 """Read what earlier releases stored."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from wellspec._storage.contents.cells import ReleasedCells
 from wellspec._storage.contents.edge_checks import EdgeCheck, KnockdownTest, Shift
 from wellspec._storage.contents.sketches import Packed
-from wellspec._storage.nodes import Matrix, Records
+from wellspec._storage.nodes import Records
 from wellspec._storage.retry import exists, names_in
 from wellspec._storage.revisions import REVISIONS, revision_of
 from wellspec._storage.shards import count_parts
 from wellspec._storage.store import Store, content_key
-from wellspec_core.unstable import Array
 
 #: What the releases before 0.2 stored for this stage is what this revision of it computes.
 _RELEASED_VALIDATE_REVISION = 1
@@ -120,13 +119,6 @@ def released_cell_scan(
     if len(blocks) < count_parts(shape[0], chunks[0]):
         return []
     return [blocks[block] for block in sorted(blocks)]
-
-
-class ReleasedCells(Matrix):
-    """The dense genes by cells that take part, read like the sparse ones."""
-
-    def dense(self, genes: Sequence[int], cells: tuple[int, int]) -> Array:
-        return np.vstack([self.read((gene, gene + 1), cells) for gene in genes])
 
 
 def released_cells(node: Path, genes: int, cells: int, controls: int, input_cells: int) -> ReleasedCells | None:

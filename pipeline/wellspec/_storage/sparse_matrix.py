@@ -1,7 +1,8 @@
 """A matrix of cells by genes that stores only what is not 0, and is read gene by gene.
 
-A chunk holds a block of cells by a band of genes, as 32-bit words: how many values each gene has; for each value, the
-distance from the last one's cell; and the values, as float32. To Zarr, a chunk is one element of an array of bytes.
+A chunk holds a block of cells by a band of genes, as 32-bit words. First comes how many values each gene has. Where the
+values are counts, each then takes one word: the distance from the last one's cell, and the count. Else the distances
+come first, and then the values as float32. To Zarr, a chunk is one element of an array of bytes.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -17,20 +18,22 @@ from wellspec._storage.shards import WORD, Position, Shard, as_element, count_pa
 from wellspec._storage.zarr_files import declare_elements
 from wellspec_core.unstable import Array
 
-_VALUE = np.dtype("<f4")
+_VALUE, _HALF_WORD = np.dtype("<f4"), np.dtype("<u2")
+#: So that a cell's place in its block fits half a word.
+MOST_BLOCK_CELLS = 2**16
 
 
 @dataclass(frozen=True)
 class Column:
-    """One gene's values that are not 0, and their cells."""
+    """One gene's values that are not 0, and their cells in rising order."""
 
     cells: Array
     values: Array
 
     @classmethod
     def of(cls, values: Array) -> "Column":
-        cells = np.flatnonzero(values)
-        return cls(cells, values[cells])
+        cells = np.flatnonzero(values != 0)
+        return cls(cells.astype(np.int32), values.take(cells))
 
     def dense(self, length: int) -> Array:
         values = np.zeros(length, np.float32)
@@ -38,20 +41,20 @@ class Column:
         return values
 
     def between(self, first: int, stop: int) -> Array:
-        """Dense, for a range of the cells, which must be in order."""
+        """Dense, for a range of the cells."""
         inside = slice(*np.searchsorted(self.cells, np.array([first, stop], self.cells.dtype)))
         return Column(self.cells[inside] - first, self.values[inside]).dense(stop - first)
 
-    def among(self, place_of_cell: Array) -> "Column":
-        """With the cells numbered anew, as by `places_of`, and in no particular order."""
-        places = place_of_cell[self.cells]
-        is_kept = places >= 0
-        return Column(places[is_kept], self.values[is_kept])
+    def among(self, place_of_cell: Array, rows: int) -> Array:
+        """Dense, for the so many rows that `places_of` was given."""
+        values = np.zeros(rows + 1, np.float32)
+        values[place_of_cell.take(self.cells)] = self.values  # The other cells all land on the last place.
+        return values[:-1]
 
 
 def places_of(rows: Array, cells: int) -> Array:
     """For each of so many cells, its place among the rows, or -1."""
-    places = np.full(cells, -1, np.int32)
+    places = np.full(cells, -1)
     places[rows] = np.arange(len(rows))
     return places
 
@@ -70,18 +73,41 @@ def _encoded(lengths: Array, cells: Array, values: Array) -> Array:
     # Distances are small numbers, which compress well. One that is negative wraps round, and so does their sum.
     distances = cells.astype(WORD)
     distances[1:] -= cells[:-1].astype(WORD)
-    return as_element(lengths.astype(WORD), distances, values.astype(_VALUE, copy=False).view(WORD))
+    with np.errstate(invalid="ignore"):
+        counts = values.astype(_HALF_WORD)
+    if not np.array_equal(counts, values):
+        return as_element(lengths.astype(WORD), distances, values.astype(_VALUE, copy=False).view(WORD))
+    halves = np.empty((len(cells), 2), _HALF_WORD)
+    halves[:, 0], halves[:, 1] = distances, counts
+    return as_element(lengths.astype(WORD), halves.view(WORD).ravel())
+
+
+def _cells_and_values(words: Array, count: int) -> tuple[Array, Array]:
+    """From the words after the lengths. The cells are numbered within their block."""
+    if len(words) > count:
+        return np.cumsum(words[:count], dtype=WORD).view(np.int32), words[count:].view(_VALUE).copy()
+    # The counts are in the upper halves, so they leave the lower halves' sum as it is.
+    cells = np.cumsum(words, dtype=WORD).view(np.int32)
+    cells &= MOST_BLOCK_CELLS - 1
+    return cells, words.view(_HALF_WORD)[1::2].astype(np.float32)
 
 
 class SparseMatrix(Sharded):
     """Its layout must be part of its name."""
 
     def _declare(self) -> None:
+        if self.chunks[0] > MOST_BLOCK_CELLS:
+            raise ValueError(f"A block of {self.path.name} may have at most {MOST_BLOCK_CELLS} cells.")
         chunks = count_parts(self.shape[0], self.chunks[0]), count_parts(self.shape[1], self.chunks[1])
         declare_elements(self.path, chunks, self._grid)
 
     def _band_width(self, band: int) -> int:
         return min(self.chunks[1], self.shape[1] - band * self.chunks[1])
+
+    def genes_per_task(self, most_values: int, most_genes: int) -> int:
+        """Whole bands, so that few are read twice. `most_values` counts the zeros too."""
+        band = self.chunks[1]
+        return max(min(most_values // self.shape[0], most_genes) // band, 1) * band
 
     def write(self, piece: int, values: sparse.csc_matrix) -> None:
         """Store a piece, whose cells must be in order within each gene."""
@@ -97,21 +123,20 @@ class SparseMatrix(Sharded):
                 for band, first_gene in enumerate(range(0, shape[1], band_genes)):
                     starts = of_block.indptr[first_gene : first_gene + band_genes + 1]
                     entries = slice(starts[0], starts[-1])
-                    yield (block, band), _encoded(np.diff(starts), of_block.indices[entries], of_block.data[entries])
+                    cells, of_cells = of_block.indices[entries], of_block.data[entries]
+                    yield (block, band), _encoded(np.diff(starts), cells, of_cells)
 
         self._write_chunks(piece, chunks)
 
     def write_columns(self, piece: int, columns: Callable[[], Iterable[Column]]) -> None:
         """The same where a band is one gene and a piece is some genes. Only one gene is held at a time."""
-        firsts = np.arange(0, self.shape[0] + self.chunks[0], self.chunks[0])
+        firsts = np.arange(0, self.shape[0] + self.chunks[0], self.chunks[0], dtype=np.int32)
 
         def chunks() -> Iterator[tuple[Position, Array]]:
             for band, column in enumerate(columns()):
-                order = np.argsort(column.cells)
-                cells, values = column.cells[order], column.values[order]
-                for block, (start, stop) in enumerate(pairwise(np.searchsorted(cells, firsts).tolist())):
-                    lengths = np.array([stop - start])
-                    yield (block, band), _encoded(lengths, cells[start:stop] - firsts[block], values[start:stop])
+                for block, (start, stop) in enumerate(pairwise(np.searchsorted(column.cells, firsts).tolist())):
+                    cells, values = column.cells[start:stop] - firsts[block], column.values[start:stop]
+                    yield (block, band), _encoded(np.array([stop - start]), cells, values)
 
         self._write_chunks(piece, chunks)
 
@@ -124,10 +149,9 @@ class SparseMatrix(Sharded):
             width = self._band_width(band)
             starts = np.zeros(width + 1, int)
             np.cumsum(words[:width], out=starts[1:])
-            distances, values = words[width:].reshape(2, -1)
-            cells = np.cumsum(distances, dtype=WORD).view(np.int32)
+            cells, values = _cells_and_values(words[width:], starts[-1])
             cells += block * self.chunks[0]
-            tiles.append(Tile(band * self.chunks[1], starts, cells, values.view(_VALUE).copy()))
+            tiles.append(Tile(band * self.chunks[1], starts, cells, values))
         return tiles
 
     def _tiles(self, places: Iterable[Position]) -> Iterator[Tile]:
@@ -164,7 +188,7 @@ class SparseMatrix(Sharded):
         place_of_cell = places_of(rows, self.shape[0])
         values = np.empty((len(genes), len(rows)), np.float32)
         for of_gene, column in zip(values, self.columns(genes), strict=True):
-            of_gene[:] = column.among(place_of_cell).dense(len(rows))
+            of_gene[:] = column.among(place_of_cell, len(rows))
         return values
 
 

@@ -232,3 +232,5 @@ def test_nine_of_gasperinis_ten_genes_fall(screen):
     result = screen(DATA / "gasperini_2019.h5ad", **QUICK | {"targets": "TAF12", "genes": "TAF12,NVL"})
     worked = result.perturbations.set_index("perturbation")["worked"].dropna()
     assert (len(worked), list(worked.index[~worked])) == (10, ["LARP1"])
+    # Larger cells show more guides, which is no effect of any one of them.
+    assert abs(result.perturbations["depth_log2fc"].median()) < 0.03

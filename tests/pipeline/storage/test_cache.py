@@ -14,7 +14,7 @@ from wellspec._storage.folder import claim
 pytestmark = pytest.mark.slow
 
 
-OF_EFFECTS = "effects", "guides", "tables", *NETWORK_STAGES
+OF_EFFECTS = "effects", "guides", "tables", "along edges", *NETWORK_STAGES
 
 
 @pytest.fixture

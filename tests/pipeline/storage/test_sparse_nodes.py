@@ -7,7 +7,7 @@ from scipy import sparse
 
 from wellspec._storage.array_records import ArrayRecords
 from wellspec._storage.nodes import DamagedCache
-from wellspec._storage.sparse_matrix import Column, SparseMatrix
+from wellspec._storage.sparse_matrix import Column, SparseMatrix, places_of
 from wellspec_core.unstable import Array
 
 
@@ -17,6 +17,8 @@ def filled(folder, generator):
     step = chunks[axis] * (int(generator.integers(1, 4)) if axis else 1)
     matrix = SparseMatrix(folder / "input-1", shape, axis, step, chunks)
     values = (generator.normal(size=shape) * (generator.random(shape) < generator.random(shape[1]) - 0.3)).astype("f4")
+    if generator.random() < 0.5:
+        values = np.rint(np.abs(values) * generator.choice([3, 30_000])).astype("f4")
     for piece in matrix.missing():
         matrix.write(piece, sparse.csc_matrix(values.take(range(*matrix.bounds(piece)), axis=axis)))
     return matrix, values
@@ -35,12 +37,13 @@ def test_any_genes_and_cells_come_back_as_they_were_written(tmp_path, seed):
         np.testing.assert_array_equal(matrix.gathered(wanted, rows), values[rows][:, wanted].T)
 
 
-def test_columns_may_be_written_with_their_cells_in_any_order(tmp_path):
-    values = np.random.default_rng(0).poisson(0.5, (23, 5)).astype("f4")
-    matrix = SparseMatrix(tmp_path / "cells-1", values.shape, 1, 5, (7, 1))
-    columns = [Column(column.cells[::-1], column.values[::-1]) for column in map(Column.of, values.T)]
+def test_columns_are_written_with_some_of_their_cells_in_a_new_order(tmp_path):
+    generator = np.random.default_rng(0)
+    values, rows = (generator.poisson(0.5, (30, 5)) * [1, 1, -1, 0.5, 0]).astype("f4"), generator.permutation(30)[:23]
+    matrix = SparseMatrix(tmp_path / "cells-1", (23, 5), 1, 5, (7, 1))
+    columns = [Column.of(Column.of(of_gene).among(places_of(rows, 30), 23)) for of_gene in values.T]
     matrix.write_columns(*matrix.missing(), lambda: columns)
-    np.testing.assert_array_equal(matrix.dense(range(5), (0, 23)), values.T)
+    np.testing.assert_array_equal(matrix.dense(range(5), (0, 23)), values[rows].T)
 
 
 def test_zarr_reads_a_chunk_as_the_manual_describes_it(tmp_path):
@@ -48,8 +51,8 @@ def test_zarr_reads_a_chunk_as_the_manual_describes_it(tmp_path):
     matrix.write(*matrix.missing(), sparse.csc_matrix(np.array([[0, 0], [5, 0], [0, 7], [6, 0]], "f4")))
     words = np.frombuffer(zarr.open_array(matrix.path, mode="r")[:][0, 0], "<u4")
     assert words[:2].tolist() == [2, 1]
-    assert np.cumsum(words[2:5], dtype="u4").tolist() == [1, 3, 2]
-    assert words[5:].view("<f4").tolist() == [5, 6, 7]
+    distances, counts = words[2:].view("<u2").reshape(-1, 2).T
+    assert (np.cumsum(distances, dtype="u2").tolist(), counts.tolist()) == ([1, 3, 2], [5, 6, 7])
 
 
 def test_no_altered_byte_is_served_and_the_piece_is_listed_again(tmp_path):

@@ -27,7 +27,8 @@ def _knockdowns(reading: Reading) -> Decision:
     evidence = ""
     if examples:
         evidence = "reading " + " and ".join(examples[:2])
-    choice = f"{reading.knockdown_cells:,} cells for {len(first_of_each_gene):,} measured genes"
+    choice = f"{reading.knockdown_cells:,} cells for {len(first_of_each_gene):,} measured gene"
+    choice += "" if len(first_of_each_gene) == 1 else "s"
     return Decision("knockdowns", choice, evidence, "--labels")
 
 

@@ -42,6 +42,8 @@ _KNOCKDOWN_REMEDIES = {
 
 
 def _reach_text(reach: Reach) -> str:
+    if not reach["with_both"]:
+        return f"even {reach['factor']} times the control cells and the depth would make none testable"
     return (
         f"{reach['factor']} times the control cells would make {reach['with_more_cells']:,} testable, "
         f"{reach['factor']} times the depth {reach['with_more_depth']:,}, and both {reach['with_both']:,}"

@@ -1,10 +1,10 @@
 """The numbers that the page's script reads, cut to what the page shows."""
 
 import json
+import math
 from dataclasses import asdict
 from typing import Any, TypedDict
 
-import numpy as np
 import pandas as pd
 
 from wellspec._methods import SCREEN_METHODS
@@ -19,6 +19,7 @@ from wellspec._results.scorecard import in_order_of_merit
 from wellspec._results.stored_anndata import unread
 from wellspec._results.wording import DOWN_COLOUR, UP_COLOUR, change_name
 from wellspec._storage.contents.sketches import BINS, POINTS, Packed
+from wellspec_core.unstable import DIRECT
 
 _EDGE_COLUMNS = [
     "predictor",
@@ -70,13 +71,13 @@ def script_json(value: object) -> str:
 def _shortened(value: Any) -> Any:
     """To the precision that the page shows."""
     if isinstance(value, float):
-        return float(f"{value:.3g}") if np.isfinite(value) else None
+        return float(f"{value:.3g}") if math.isfinite(value) else None
     return None if pd.isna(value) else value
 
 
 def _column(values: pd.Series) -> _CodedText | list[object]:
     if values.dtype != object:
-        return [_shortened(value) for value in values.astype(object)]
+        return [_shortened(value) for value in values.tolist()]
     codes, levels = pd.factorize(values)
     return _CodedText(levels=list(levels), codes=codes.tolist())
 
@@ -121,15 +122,16 @@ def _paths(network: pd.DataFrame) -> pd.DataFrame:
 
 
 def _opening(result: Result, edges: pd.DataFrame) -> _Opening:
-    """The best-supported edge, unless the method features a target."""
+    """The best-supported edge, or else the clearest direct effect, unless the method features a target."""
     featured = result.summary["featured_target"]
     if featured is not None and SCREEN_METHODS[result.summary["settings"]["method"]].features_a_target:
         return _Opening(gene=featured["gene"], predictor=None)
+    is_supported = edges["evidence"].head(1).isin([EvidenceKind.CONFIRMED, EvidenceKind.TO_TEST]).any()
+    if not is_supported and result.network["relation"].head(1).eq(DIRECT).any():
+        return _Opening(gene=result.network["target"].iloc[0], predictor=None)
     if edges.empty:
         return _Opening(gene=result.targets["gene"].iloc[0], predictor=None)
-    best = edges.iloc[0]
-    if best["evidence"] not in (EvidenceKind.CONFIRMED, EvidenceKind.TO_TEST):
-        best = in_order_of_merit(edges).iloc[0]
+    best = (edges if is_supported else in_order_of_merit(edges)).iloc[0]
     return _Opening(gene=best["target"], predictor=best["predictor"])
 
 

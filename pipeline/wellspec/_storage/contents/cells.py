@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from wellspec._storage.array_records import Shared
-from wellspec._storage.migrations import ReleasedCells
+from wellspec._storage.nodes import Matrix
 from wellspec._storage.sparse_matrix import SparseMatrix
 from wellspec_core import Covariates
 from wellspec_core.unstable import Array
@@ -67,6 +67,13 @@ class Plan:
         """Is the depth a sum in which the measured counts take part?"""
         rounding = 0.01
         return 0 < self.panel_share < 1 + rounding
+
+
+class ReleasedCells(Matrix):
+    """The dense genes by cells that earlier releases stored, read like the sparse ones."""
+
+    def dense(self, genes: Sequence[int], cells: tuple[int, int]) -> Array:
+        return np.vstack([self.read((gene, gene + 1), cells) for gene in genes])
 
 
 @dataclass(frozen=True)

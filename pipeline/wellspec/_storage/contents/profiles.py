@@ -2,9 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
+from wellspec._storage.contents.cells import once_per_worker
 from wellspec._storage.nodes import Matrix
 from wellspec_core.unstable import Array, Programs
 
@@ -39,7 +41,8 @@ class Profiles:
             yield slice(first, stop), self.between(first, stop)
 
     def spreads_and_reliabilities(self) -> Array:
-        return self.matrix.read((0, self.genes), (self.cells, self.cells + FACTS_PER_GENE)).T.astype(np.float64)
+        facts = partial(self.matrix.read, (0, self.genes), (self.cells, self.cells + FACTS_PER_GENE))
+        return once_per_worker("spreads", self, facts).T.astype(np.float64)
 
 
 @dataclass(frozen=True)
