@@ -67,7 +67,7 @@ def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
 
 
 def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:
-    tile = min(band_width(sizes.cells), sizes.genes) * sizes.cells * np.dtype(np.float32).itemsize
+    tile = min(band_width(sizes.cells, 1), sizes.genes) * sizes.cells * np.dtype(np.float32).itemsize
     for_cells = sizes.cells * _BYTES_PER_CELL + sizes.controls * _BYTES_PER_CONTROL
     for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(sizes.screened, sizes.controls, settings)
     return _WORKER_BYTES + _TILES_HELD * tile + for_cells + for_blankets

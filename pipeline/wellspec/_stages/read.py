@@ -1,6 +1,7 @@
 """The read stage: copy the input's values that are not 0 into the store, under a fingerprint of its content."""
 
 import hashlib
+import math
 import shutil
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -29,7 +30,9 @@ _PIECE_VALUES = 2**23  # that are not 0, in what one task copies
 _MOST_PIECES = 4000
 _LEAST_DENSITY = 1 / 32  # A sample of a few cells may show far fewer counts than the others have.
 _BAND_VALUES = 2**26  # all the cells of the genes that are read together
-_LEAST_BAND_GENES, _MOST_BAND_GENES = 8, 32
+_LEAST_BAND_GENES = 8
+#: A band has about so many values in a cell, or the next power of two. So empty columns make it wider, not thinner.
+_BAND_VALUES_PER_CELL = 8
 _HASH_BYTES = 2**28  # what one task hashes
 _HASH_BLOCK_BYTES = 2**22
 _PARTS_HASHED_BY_DRIVER = 2  # for so few, starting workers would take longer
@@ -88,12 +91,13 @@ def _has_changed(context: Context, experiment: Experiment, states_before: list[_
     return _fingerprint(context, experiment.source, experiment.values) != fingerprint
 
 
-def band_width(cells: int) -> int:
-    """How many genes are read together, so that all their cells fit a worker's memory."""
-    return int(np.clip(_BAND_VALUES // cells, _LEAST_BAND_GENES, _MOST_BAND_GENES))
+def band_width(cells: int, density: float) -> int:
+    """How many genes are read together. All their cells fit a worker's memory, even if none has a 0."""
+    by_density = 2 ** math.ceil(math.log2(_BAND_VALUES_PER_CELL / max(density, _LEAST_DENSITY)))
+    return max(min(by_density, _BAND_VALUES // cells), _LEAST_BAND_GENES)
 
 
-def _density(values: Values) -> float:
+def density_of(values: Values) -> float:
     """The share of a sample of the values that are not 0."""
     with reading("The input"):
         sample = retried(values.sample)
@@ -104,7 +108,7 @@ def disk_bytes(experiment: Experiment) -> float:
     """The size of the two compressed copies that a run makes."""
     per_nonzero = _BYTES_PER_COUNT if experiment.is_counts else _BYTES_PER_REAL
     cells, genes = experiment.values.shape
-    return 2 * cells * genes * _density(experiment.values) * per_nonzero
+    return 2 * cells * genes * density_of(experiment.values) * per_nonzero
 
 
 def _check_disk(experiment: Experiment, matrix: SparseMatrix) -> None:
@@ -178,8 +182,9 @@ def _fingerprint(context: Context, source: Source, values: Values) -> str:
 def _layout(store: Store, values: Values, key: str) -> SparseMatrix:
     """Pieces in the input's own direction, in chunks that can be read in either."""
     cells, genes = values.shape
-    band_genes = min(band_width(cells), genes)
-    values_per_line = values.line_length * max(_density(values), _LEAST_DENSITY)
+    density = density_of(values)
+    band_genes = min(band_width(cells, density), genes)
+    values_per_line = values.line_length * max(density, _LEAST_DENSITY)
     lines = max(int(_PIECE_VALUES / values_per_line), count_parts(values.line_count, _MOST_PIECES))
     lines = min(lines, values.line_count)
     if values.axis == BY_CELL:

@@ -107,7 +107,7 @@ class SparseMatrix(Sharded):
     def genes_per_task(self, most_values: int, most_genes: int) -> int:
         """Whole bands, so that few are read twice. `most_values` counts the zeros too."""
         band = self.chunks[1]
-        return max(min(most_values // self.shape[0], most_genes) // band, 1) * band
+        return min(max(most_values // self.shape[0] // band, 1) * band, most_genes)
 
     def write(self, piece: int, values: sparse.csc_matrix) -> None:
         """Store a piece, whose cells must be in order within each gene."""

@@ -133,7 +133,7 @@ def expected(small_file, screen, tmp_path_factory):
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_the_same_data_gives_the_same_bytes(form, small, screen, expected, tmp_path, monkeypatch):
     monkeypatch.setattr("wellspec._stages.read._PIECE_VALUES", 2500)
-    monkeypatch.setattr("wellspec._stages.read.band_width", lambda cells: 3)
+    monkeypatch.setattr("wellspec._stages.read.band_width", lambda cells, density: 3)
     data, options = FORMS[form](small, tmp_path)
     result = screen(data, tmp_path / "out", **SAME_FOR_ALL_FORMS, **options)
     expected_tables, expected_effects = expected
