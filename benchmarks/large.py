@@ -88,7 +88,7 @@ def hek_cells(folder):
     sizes = {"genes": 40, "controls": HEK_CONTROLS, "cells_per_knockdown": (HEK_CELLS - HEK_CONTROLS) // 40 + 1}
     dense = simulated_file(folder / "hek-cells-dense.h5ad", batches=HEK_BATCHES, **sizes)
     data = sparse_file(folder / "hek-cells.h5ad", dense, columns=CELL_RANGER_GENES, targets=HEK_TARGETS)
-    shown("HEK293T's cells", data, folder, "--programs", 12, *FEW_FITS, "G01,G02,G03,G04,G05,G06,G07,G08")
+    shown("HEK293T's cells", data, folder, "--programs", 12, *FEW_FITS, "G01,G02,G03,G04")
 
 
 def hek_controls(folder):

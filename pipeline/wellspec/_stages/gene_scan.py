@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from wellspec._config.settings import Settings
 from wellspec._input.interpret import Experiment
 from wellspec._input.labels import CONTROL, DROPPED
 from wellspec._input.on_target import sampled_on_target
+from wellspec._stages.cell_scan import CellScan
 from wellspec._stages.context import Context
 from wellspec._storage.array_records import Shared
 from wellspec._storage.contents.cells import STAGE_SLOT, once_per_worker
@@ -17,16 +19,17 @@ from wellspec._storage.migrations import released_tile_width
 from wellspec._storage.nodes import Records
 from wellspec._storage.revisions import revision_of
 from wellspec._storage.shards import count_parts
-from wellspec._storage.sparse_matrix import Column, SparseMatrix
+from wellspec._storage.sparse_matrix import EMPTY_COLUMN, Column, SparseMatrix
 from wellspec_core.unstable import Array
 
-_VALUES_PER_TASK = 2**25  # with the zeros
+_VALUES_PER_TASK = 2**25  # with the zeros, but for those of empty genes
 _LEAST_INFORMATIVE_DETECTION = 0.05
 
 
 @dataclass(frozen=True)
 class _Roles:
     roles: Array
+    empty_genes: Array
 
 
 @dataclass(frozen=True)
@@ -78,8 +81,11 @@ def _scan_tile(raw: SparseMatrix, shared_roles: Shared[_Roles], rule: _EscapeRul
     cells, genes = raw.shape
     width = released_tile_width(cells)
     in_tile = range(tile * width, min((tile + 1) * width, genes))
-    roles = once_per_worker(STAGE_SLOT, shared_roles, shared_roles.read).roles
-    return _describe_genes(raw.columns(in_tile), in_tile.start, roles, rule)
+    known = once_per_worker(STAGE_SLOT, shared_roles, shared_roles.read)
+    is_empty = np.isin(in_tile, known.empty_genes)
+    with_values = raw.columns(compress(in_tile, ~is_empty))
+    columns = (EMPTY_COLUMN if has_none else next(with_values) for has_none in is_empty)
+    return _describe_genes(columns, in_tile.start, known.roles, rule)
 
 
 def _describe_genes(columns: Iterable[Column], first: int, roles: Array, rule: _EscapeRule | None) -> _GeneTile:
@@ -101,20 +107,24 @@ def _describe_genes(columns: Iterable[Column], first: int, roles: Array, rule: _
     return tile
 
 
-def scan_genes(context: Context, experiment: Experiment, raw: SparseMatrix, values_key: str, roles: Array) -> GeneScan:
+def scan_genes(
+    context: Context, experiment: Experiment, raw: SparseMatrix, cell_scan: CellScan, roles: Array
+) -> GeneScan:
     """Keyed by the values, the cells' roles and the quantile of step b."""
     store = context.store
     rule = _escape_rule(experiment, context.settings)
-    shared_roles = context.share("roles", _Roles(roles))
+    shared_roles = context.share("roles", _Roles(roles, cell_scan.empty_genes))
     step_b: list[object] = [context.settings.knockdown_quantile]
     if rule is not None and rule.is_activation:
         step_b.append("activation")
-    node = store.node("genescan", values_key, roles, *step_b, *revision_of("scan genes"))
+    node = store.node("genescan", cell_scan.values_key, roles, *step_b, *revision_of("scan genes"))
     cells, genes = raw.shape
     width = released_tile_width(cells)
     records: Records[_GeneTile] = Records(node, count_parts(genes, width), _GeneTile)
     compute = partial(_scan_tile, raw, shared_roles, rule)
-    tiles = context.runner.all_records("scan genes", records, compute, batch=_VALUES_PER_TASK // (cells * width))
+    share_with_values = max(genes - len(cell_scan.empty_genes), 1) / genes
+    batch = int(_VALUES_PER_TASK / (cells * width * share_with_values))
+    tiles = context.runner.all_records("scan genes", records, compute, batch=batch)
     return GeneScan(
         detection=np.concatenate([tile.detection for tile in tiles]),
         constant=np.concatenate([tile.constant for tile in tiles]),

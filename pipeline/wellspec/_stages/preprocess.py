@@ -46,7 +46,7 @@ def preprocess(context: Context, experiment: Experiment, raw: RawValues, strong:
     settings, store = context.settings, context.store
     cell_scan = scan_cells(context, experiment, raw)
     usable = usable_cells(experiment, settings, strong, cell_scan)
-    gene_scan = scan_genes(context, experiment, raw.matrix, cell_scan.values_key, usable.roles)
+    gene_scan = scan_genes(context, experiment, raw.matrix, cell_scan, usable.roles)
     least_detection = context.method.least_detection(settings)
     participants = choose_participants(experiment, settings, least_detection, usable.roles, cell_scan.totals, gene_scan)
 

@@ -20,16 +20,15 @@ from wellspec._storage.nodes import Records
 from wellspec._storage.reader import open_bytes
 from wellspec._storage.retry import retried
 from wellspec._storage.revisions import revision_of
-from wellspec._storage.shards import count_parts
 from wellspec._storage.sparse_matrix import MOST_BLOCK_CELLS, SparseMatrix
 from wellspec._storage.store import Store, content_key
 from wellspec.errors import InputError
 
 _PIECE_VALUES = 2**23  # that are not 0, in what one task copies
-#: A band of genes is read from every piece, so there must not be too many of those.
-_MOST_PIECES = 4000
+#: A band of genes is read from every piece, so a large input gets pieces of up to so many times that size.
+_USUAL_MOST_PIECES, _MOST_GROWTH = 1000, 4
 _LEAST_DENSITY = 1 / 32  # A sample of a few cells may show far fewer counts than the others have.
-_BAND_VALUES = 2**26  # all the cells of the genes that are read together
+_BAND_VALUES = 2**27  # all the cells of the genes that are read together
 _LEAST_BAND_GENES = 8
 #: A band has about so many values in a cell, or the next power of two. So empty columns make it wider, not thinner.
 _BAND_VALUES_PER_CELL = 8
@@ -185,7 +184,8 @@ def _layout(store: Store, values: Values, key: str) -> SparseMatrix:
     density = density_of(values)
     band_genes = min(band_width(cells, density), genes)
     values_per_line = values.line_length * max(density, _LEAST_DENSITY)
-    lines = max(int(_PIECE_VALUES / values_per_line), count_parts(values.line_count, _MOST_PIECES))
+    usual_lines = max(int(_PIECE_VALUES / values_per_line), 1)
+    lines = int(np.clip(values.line_count // _USUAL_MOST_PIECES, usual_lines, _MOST_GROWTH * usual_lines))
     lines = min(lines, values.line_count)
     if values.axis == BY_CELL:
         block_cells = step = min(lines, MOST_BLOCK_CELLS)

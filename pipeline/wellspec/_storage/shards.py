@@ -95,15 +95,18 @@ class Shard:
         unfinished = self.path.with_name(f"{self.path.name}.{uuid.uuid4().hex}{PARTIAL_SUFFIX}")
         retried(write_and_rename, self.path, b"".join(stored), unfinished)
 
-    def read(self, positions: Iterable[Position]) -> Iterator[bytes]:
-        """Those chunks. Raises ValueError if the file is cut or altered."""
+    def read(self, positions: Iterable[Position], *, may_be_absent: bool = False) -> Iterator[bytes]:
+        """Those chunks; no bytes for one that was left out. Raises ValueError if the file is cut or altered."""
         index_bytes = self.grid[0] * self.grid[1] * 2 * _INDEX_ENTRY.itemsize + _CHECKSUM_BYTES
         with open_bytes(self.path) as file:
             file.seek(max(file.seek(0, os.SEEK_END) - index_bytes, 0))
             index = np.frombuffer(_checked(file.read(index_bytes)), _INDEX_ENTRY).reshape(*self.grid, 2)
             for position in positions:
                 offset, length = index[position].tolist()
-                if offset == _ABSENT:
+                if offset != _ABSENT:
+                    file.seek(offset)
+                    yield _BLOSC.decode(_checked(file.read(length)))
+                elif may_be_absent:
+                    yield b""
+                else:
                     raise ValueError("a chunk is absent")
-                file.seek(offset)
-                yield _BLOSC.decode(_checked(file.read(length)))

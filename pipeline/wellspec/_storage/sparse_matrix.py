@@ -2,7 +2,7 @@
 
 A chunk holds a block of cells by a band of genes, as 32-bit words. First comes how many values each gene has. Where the
 values are counts, each then takes one word: the distance from the last one's cell, and the count. Else the distances
-come first, and then the values as float32. To Zarr, a chunk is one element of an array of bytes.
+come first, and then the values as float32. A chunk with no values is left out. To Zarr, a chunk is an element of bytes.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -120,8 +120,8 @@ class SparseMatrix(Sharded):
         def chunks() -> Iterator[tuple[Position, Array]]:
             for block, first_cell in enumerate(range(0, shape[0], block_cells)):
                 of_block = values[first_cell : first_cell + block_cells] if self.axis else values
-                for band, first_gene in enumerate(range(0, shape[1], band_genes)):
-                    starts = of_block.indptr[first_gene : first_gene + band_genes + 1]
+                for band in np.unique(np.flatnonzero(np.diff(of_block.indptr)) // band_genes).tolist():
+                    starts = of_block.indptr[band * band_genes : (band + 1) * band_genes + 1]
                     entries = slice(starts[0], starts[-1])
                     cells, of_cells = of_block.indices[entries], of_block.data[entries]
                     yield (block, band), _encoded(np.diff(starts), cells, of_cells)
@@ -142,9 +142,12 @@ class SparseMatrix(Sharded):
 
     def _decoded(self, places: list[Position], shard: Shard) -> list[Tile]:
         """`places` are the chunks' blocks and bands in the whole matrix."""
-        chunks = shard.read((block % self._grid[0], band % self._grid[1]) for block, band in places)
+        blocks, bands = self._grid
+        chunks = shard.read(((block % blocks, band % bands) for block, band in places), may_be_absent=True)
         tiles = []
         for (block, band), chunk in zip(places, chunks, strict=True):
+            if not chunk:
+                continue
             words = element_of(chunk)
             width = self._band_width(band)
             starts = np.zeros(width + 1, int)
@@ -172,7 +175,7 @@ class SparseMatrix(Sharded):
             lengths = np.diff(sum((tile.starts for tile in tiles), np.zeros(self._band_width(band) + 1, int)))
             for gene in in_band:
                 place = gene % self.chunks[1]
-                yield _joined(tiles, place) if lengths[place] else _EMPTY
+                yield _joined(tiles, place) if lengths[place] else EMPTY_COLUMN
             del tiles
 
     def dense(self, genes: Sequence[int], cells: tuple[int, int]) -> Array:
@@ -192,7 +195,7 @@ class SparseMatrix(Sharded):
         return values
 
 
-_EMPTY = Column(np.empty(0, np.int32), np.empty(0, np.float32))
+EMPTY_COLUMN = Column(np.empty(0, np.int32), np.empty(0, np.float32))
 
 
 def _joined(tiles: list[Tile], place: int) -> Column:
