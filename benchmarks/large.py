@@ -1,6 +1,6 @@
 """Screens of the largest public files' shapes, on two workers. They need 40 GB of disk.
 
-python -m benchmarks.large [essential] [wide] [ten-times] [hek-cells] [hek-controls] [hek-genes] [hek-effects] [unseen]
+python -m benchmarks.large [essential] [wide] [ten-times] [hek-cells] [hek-controls] [hek-genes] [unseen]
 """
 
 import sys
@@ -77,7 +77,7 @@ def wide(folder):
 def ten_times(folder):
     runs = []
     for times in 1, 10:
-        sizes = {"genes": 300, "controls": 2000 * times, "knockdowns": 200, "cells_per_knockdown": 240 * times}
+        sizes = {"genes": 200, "controls": 2000 * times, "knockdowns": 200, "cells_per_knockdown": 240 * times}
         data = simulated_file(folder / f"times-{times}.h5ad", batches=8, **sizes)
         runs.append(shown(f"{50_000 * times:,} cells", data, folder))
     show_ratios("Ten times the cells", runs[1], runs[0])
@@ -93,9 +93,9 @@ def hek_cells(folder):
 
 def hek_controls(folder):
     """All its controls and batches, and enough genes to fill a worker's blocks."""
-    sizes = {"genes": 640, "controls": HEK_CONTROLS, "knockdowns": 20, "cells_per_knockdown": 200}
+    sizes = {"genes": 400, "controls": HEK_CONTROLS, "knockdowns": 20, "cells_per_knockdown": 200}
     data = simulated_file(folder / "hek-controls.h5ad", batches=HEK_BATCHES, **sizes)
-    shown("HEK293T's controls", data, folder, *FEW_FITS, ",".join(f"G{gene:03}" for gene in range(1, 13)))
+    shown("HEK293T's controls", data, folder, *FEW_FITS, ",".join(f"G{gene:03}" for gene in range(1, 9)))
 
 
 def hek_genes(folder):
@@ -103,14 +103,6 @@ def hek_genes(folder):
     sizes = {"genes": CELL_RANGER_GENES, "controls": 600, "knockdowns": 64, "cells_per_knockdown": 20, "batches": 2}
     data = simulated_file(folder / "hek-genes.h5ad", **sizes)
     shown("HEK293T's genes", data, folder, "--min-detection", 0.4, *FEW_FITS, "G00001")
-
-
-def hek_effects(folder):
-    """All its targets by 1,000 genes."""
-    sizes = {"genes": 1000, "controls": 1000, "cells_per_knockdown": 400, "batches": 2}
-    dense = simulated_file(folder / "hek-effects-dense.h5ad", **sizes)
-    data = sparse_file(folder / "hek-effects.h5ad", dense, targets=HEK_TARGETS)
-    shown("HEK293T's targets", data, folder, *FEW_FITS, "G0001")
 
 
 def unseen(folder):
@@ -127,7 +119,6 @@ SECTIONS = {
     "hek-cells": hek_cells,
     "hek-controls": hek_controls,
     "hek-genes": hek_genes,
-    "hek-effects": hek_effects,
     "unseen": unseen,
 }
 

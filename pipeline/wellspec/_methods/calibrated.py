@@ -68,7 +68,7 @@ class Calibrated(ScreenMethod):
     paragraph = "methods/calibrated.html"
     min_detection = 0.05
     cost = Cost(
-        per_blanket=0.0006, per_blanket_candidate=0, per_target=0.0005, per_target_in_reach=0.025, per_null_test=0.017
+        per_blanket=0.0016, per_blanket_candidate=0, per_target=0.004, per_target_in_reach=0.025, per_null_test=0.017
     )
     blankets_per_task = 32
     targets_per_task = 16  # Most need no fit.

@@ -16,20 +16,19 @@ from wellspec._stages.read import band_width, disk_bytes
 from wellspec_core.unstable import LEAST_CELLS, Array
 
 # Fitted to the runs in docs/performance.md. Seconds are those of that machine's processor.
-_TRIAL_SECONDS = 0.0034  # what the trial in `_relative_slowness` takes there
-_START_SECONDS = 30
-_SECONDS_PER_VALUE = 1.5e-7  # of the input, for all the passes over it
-_SECONDS_PER_SCREENED_VALUE = 2.6e-7  # to lay it out and to test it
-_SECONDS_PER_PROFILE_VALUE = 5e-7
-_SECONDS_PER_PRODUCT = 1.1e-10  # of two genes in one control
-_SECONDS_PER_GENE = 0.025  # whatever the number of cells
-_SECONDS_PER_CELL = 1e-4  # whatever the number of genes
-_SECONDS_PER_EFFECT = 2.5e-5  # of a perturbation on a gene, with its guides, halves and place in the network
+_TRIAL_SECONDS = 0.0040  # what the trial in `_relative_slowness` takes there
+_START_SECONDS = 15
+_SECONDS_PER_VALUE = 4e-7  # that is not 0, for all the passes over the input
+_SECONDS_PER_PROFILE_VALUE = 3e-7
+_SECONDS_PER_PRODUCT = 9e-11  # of two genes in one control
+_SECONDS_PER_GENE = 0.004  # that has counts, whatever the number of cells
+_SECONDS_PER_CELL = 8e-5  # whatever the number of genes
+_SECONDS_PER_EFFECT = 1.9e-5  # of a perturbation on a gene, with its guides, halves and place in the network
 _WORKER_BYTES = 0.45e9
-_TILES_HELD = 2
-_BYTES_PER_CELL, _BYTES_PER_CONTROL = 300, 4000
+_BYTES_PER_BAND_VALUE = 10
+_BYTES_PER_CELL, _BYTES_PER_CONTROL = 260, 4000
 _DRIVER_BYTES = 0.6e9
-_DRIVER_BYTES_PER_CELL, _DRIVER_BYTES_PER_EFFECT = 450, 8
+_DRIVER_BYTES_PER_CELL, _DRIVER_BYTES_PER_EFFECT = 420, 6
 
 
 @dataclass(frozen=True)
@@ -39,6 +38,8 @@ class _Sizes:
     cells: int
     genes: int
     controls: int
+    density: float  # the share of the values that are not 0
+    with_counts: int
     detected: int  # often enough to be screened
     screened: int
 
@@ -63,14 +64,17 @@ def _sizes(experiment: Experiment, settings: Settings, sample: Array) -> _Sizes:
     if settings.genes:
         screened = min(screened, len(settings.genes))
     controls = int((experiment.roles == CONTROL).sum())
-    return _Sizes(cells, genes, controls, detected, screened)
+    is_counted = experiment.sample.values != 0
+    with_counts = round(genes * is_counted.any(axis=0).mean())
+    return _Sizes(cells, genes, controls, float(is_counted.mean()), with_counts, detected, screened)
 
 
 def _worker_bytes(sizes: _Sizes, settings: Settings) -> float:
-    tile = min(band_width(sizes.cells, 1), sizes.genes) * sizes.cells * np.dtype(np.float32).itemsize
-    for_cells = sizes.cells * _BYTES_PER_CELL + sizes.controls * _BYTES_PER_CONTROL
+    band_values = min(band_width(sizes.cells, sizes.density), sizes.genes) * sizes.cells * sizes.density
+    # No stage needs both.
+    for_cells = max(sizes.cells * _BYTES_PER_CELL, sizes.controls * _BYTES_PER_CONTROL)
     for_blankets = SCREEN_METHODS[settings.method].blanket_bytes(sizes.screened, sizes.controls, settings)
-    return _WORKER_BYTES + _TILES_HELD * tile + for_cells + for_blankets
+    return _WORKER_BYTES + band_values * _BYTES_PER_BAND_VALUE + for_cells + for_blankets
 
 
 def worker_memory(experiment: Experiment, settings: Settings) -> float:
@@ -80,7 +84,7 @@ def worker_memory(experiment: Experiment, settings: Settings) -> float:
 
 
 def _driver_bytes(sizes: _Sizes, effects: int) -> float:
-    """The command's own process holds each cell's labels and covariates, and a few flags for each effect."""
+    """The command's own process holds each cell's labels and covariates, and a few flags for each screened effect."""
     return _DRIVER_BYTES + sizes.cells * _DRIVER_BYTES_PER_CELL + effects * _DRIVER_BYTES_PER_EFFECT
 
 
@@ -102,7 +106,7 @@ def _processor_seconds(sizes: _Sizes, effects: int, settings: Settings, share_in
     method = SCREEN_METHODS[settings.method]
     cost = method.cost
     profiled = sizes.detected if method.looks_for_programs(settings) else sizes.screened
-    for_values = sizes.cells * (sizes.genes * _SECONDS_PER_VALUE + sizes.screened * _SECONDS_PER_SCREENED_VALUE)
+    for_values = sizes.cells * sizes.genes * sizes.density * _SECONDS_PER_VALUE
     for_products = profiled * sizes.controls * (_SECONDS_PER_PROFILE_VALUE + profiled * _SECONDS_PER_PRODUCT)
 
     candidates = min(sizes.screened, settings.max_candidates or sizes.screened)
@@ -111,7 +115,7 @@ def _processor_seconds(sizes: _Sizes, effects: int, settings: Settings, share_in
     per_thousand_controls = sizes.screened * (cost.per_blanket + candidates * cost.per_blanket_candidate)
     per_thousand_controls += targets * (cost.per_target + share_in_reach * cost.per_target_in_reach)
     per_thousand_controls += null_tests * cost.per_null_test
-    for_genes = sizes.screened * _SECONDS_PER_GENE + per_thousand_controls * sizes.controls / 1000
+    for_genes = sizes.with_counts * _SECONDS_PER_GENE + per_thousand_controls * sizes.controls / 1000
     for_perturbations = sizes.cells * _SECONDS_PER_CELL + effects * _SECONDS_PER_EFFECT
     return (_START_SECONDS + for_values + for_products + for_genes + for_perturbations) * _relative_slowness()
 
@@ -136,10 +140,11 @@ def forecast(experiment: Experiment, settings: Settings) -> list[Decision]:
     sample, rows = _sampled_controls(experiment)
     sizes = _sizes(experiment, settings, sample)
     share_in_reach = method.share_in_reach(experiment, sample, rows)
-    effects = len(experiment.readings[0].named_targets) * sizes.screened
+    perturbations = len(experiment.readings[0].named_targets)
+    effects = perturbations * (len(settings.genes) if settings.genes else sizes.with_counts)
     seconds = _processor_seconds(sizes, effects, settings, 1 if share_in_reach is None else share_in_reach)
     memory = f"about {_worker_bytes(sizes, settings) / 1e9:.1f} GB a worker"
-    driver = f"and {_driver_bytes(sizes, effects) / 1e9:.1f} GB for the command itself"
+    driver = f"and {_driver_bytes(sizes, perturbations * sizes.screened) / 1e9:.1f} GB for the command itself"
     detected = f"detected in at least {100 * method.least_detection(settings):g}% of a sample of cells"
     pace = "at this machine's speed; divide by the number of workers"
     return [
