@@ -49,18 +49,18 @@ def running_elsewhere(seconds_ago):
 NEWER = json.dumps({"attributes": {"wellspec": {"format_version": 99}}})
 #: The files that are in the way, the advice beside "choose another --out", and the changes that follow it.
 FOLDERS = {
-    "a table of the user's": ({"out/edges.csv": "mine"}, "move that away or", {"out/edges.csv": None}),
-    "a store of the user's": ({"out/cache.zarr/x": "mine"}, "move that away or", {"out/cache.zarr": None}),
-    "a file": ({"out": "mine"}, "as the run's folder .*;", None),
-    "a newer format": ({"out/cache.zarr/zarr.json": NEWER}, "upgrade wellspec, or", None),
-    "a killed run": (running_elsewhere(0), "wait for it or", running_elsewhere(HEARTBEAT_EXPIRY_SECONDS)),
+    "a table of the user's": ({"out/edges.csv": "mine"}, "move that away or choose", {"out/edges.csv": None}),
+    "a store of the user's": ({"out/cache.zarr/x": "mine"}, "move that away or choose", {"out/cache.zarr": None}),
+    "a file": ({"out": "mine"}, "as the run's folder .*; choose", None),
+    "a newer format": ({"out/cache.zarr/zarr.json": NEWER}, "upgrade wellspec, or run the screen again with", None),
+    "a killed run": (running_elsewhere(0), "wait for it or choose", running_elsewhere(HEARTBEAT_EXPIRY_SECONDS)),
 }
 
 
 @pytest.mark.parametrize(("files", "says", "changes"), FOLDERS.values(), ids=FOLDERS)
 def test_a_folder_that_is_refused_can_be_cleared_or_exchanged(files, says, changes):
     write(files)
-    with pytest.raises(InputError, match=f"{says} choose another --out"):
+    with pytest.raises(InputError, match=f"{says} another --out"):
         can_work_in("out")
     assert can_work_in("another")
     if changes:

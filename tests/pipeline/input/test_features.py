@@ -116,7 +116,7 @@ def test_with_labels_the_guide_counts_are_not_read(tmp_path):
 
 
 def test_calling_guides_holds_little_of_the_matrix(tmp_path, monkeypatch):
-    monkeypatch.setattr("wellspec._input.source._SCAN_VALUES", 50_000)
+    monkeypatch.setattr("wellspec._input.source._SPARSE_SCAN_VALUES", 50_000)
     cells, genes = 2000, 1000
     guide_counts = 9 * np.eye(4)[np.arange(cells) % 4]
     matrix = sparse.csr_matrix(np.hstack([np.ones((cells, genes)), guide_counts]), dtype=np.float32)

@@ -18,6 +18,7 @@ import wellspec
 from faults import Faults
 from helpers import computed, finish, require, start, tables
 from wellspec._stages import read as read_stage
+from wellspec._storage.folder import read_json
 from wellspec._storage.hdf5 import is_hdf5, open_hdf5
 from wellspec._storage.nodes import DamagedCache, Matrix, Records
 from wellspec._storage.sparse_matrix import SparseMatrix
@@ -35,8 +36,9 @@ def python(script, *arguments, env):
 
 
 def stored_chunks(folder):
-    """A chunk that is written again gets another time."""
-    return {file: file.stat().st_mtime_ns for file in folder.glob("*-*/c.*") if file.suffix != ".partial"}
+    """A chunk that is written again gets another time. What every run writes afresh is left out."""
+    kept = [node for node in folder.glob("*-*/") if not read_json(node / "zarr.json")["attributes"].get("scratch")]
+    return {file: file.stat().st_mtime_ns for node in kept for file in node.glob("c.*") if file.suffix != ".partial"}
 
 
 def test_passing_errors_and_no_locks_change_no_byte_and_cost_no_stored_work(small_file, finished, faults):
