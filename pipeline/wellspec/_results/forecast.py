@@ -123,7 +123,8 @@ def _processor_seconds(sizes: _Sizes, effects: int, settings: Settings, share_in
 def _duration(seconds: float) -> str:
     if seconds > 2 * 3600:
         return f"{seconds / 3600:,.1f} core-hours"
-    return f"{max(seconds / 60, 1):.0f} core-minute(s)"
+    digits = 1 if seconds < 10 * 60 else 0
+    return f"{seconds / 60:.{digits}f} core-minutes"
 
 
 def _reach(sizes: _Sizes, share_in_reach: float) -> Decision:
