@@ -52,8 +52,6 @@ def _scan_block(raw: SparseMatrix, block: int) -> _CellBlock:
     has_values = np.zeros(genes, bool)
     whole, negative = True, False
     for tile in raw.tiles_of_block(block):
-        if not len(tile.cells):
-            continue
         lengths = np.diff(tile.starts)
         band = slice(tile.first_gene, tile.first_gene + len(lengths))
         has_values[band] = lengths > 0

@@ -93,9 +93,9 @@ class Context:
         failures = {gene: Failure(stage, message) for gene, message in messages.items()}
         return PerGene(records.read(done), failures, records.path.name)
 
-    def share(self, kind: str, record: _T, *depends_on: Any) -> Shared[_T]:
-        """Store a record for the workers, under a name that its content and `depends_on` decide."""
-        shared = Shared(self.store.node(kind, record, *depends_on), type(record))
+    def share(self, kind: str, record: _T) -> Shared[_T]:
+        """Store a record for the workers, under a name that its content decides."""
+        shared = Shared(self.store.node(kind, record), type(record))
         shared.write(record)
         self.store.keep_only(shared.path)
         return shared

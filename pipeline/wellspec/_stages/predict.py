@@ -37,9 +37,7 @@ def predict(
     perturbed = []
     for target in range(len(names)):
         perturbed.append([gene for gene in network.predictors(target) if gene in effects.row_of_gene])
-    shared = Shared(store.node("perturbed", perturbed), _Perturbed)
-    shared.write(_Perturbed(perturbed))
-    store.keep_only(shared.path)
+    shared = context.share("perturbed", _Perturbed(perturbed))
     scale = effects.scale, effects.to_natural_logs
     node = store.node(_STAGE, prepared.stored.plan.path.name, perturbed, *scale, seed, *revision_of(_STAGE))
     records: Records[dict[int, Tails]] = Records(node, len(names), dict[int, Tails])

@@ -57,9 +57,7 @@ def select(
     names = prepared.plan.names
     targets = _targets(experiment, prepared, settings)
     predictors = [network.predictors(gene) for gene in range(len(names))]
-    shared = Shared(store.node("network", predictors), Predictors)
-    shared.write(Predictors(predictors))
-    store.keep_only(shared.path)
+    shared = context.share("network", Predictors(predictors))
 
     choices = settings.model, settings.splits, regressor_key(settings.regressor)
     key = content_key(network.key, *choices, *revision_of(f"{settings.method} select"))

@@ -46,9 +46,7 @@ def validate(
     models: list[list[list[int]]] = [[] for _ in names]
     for gene, assessment in verdicts.assessments.items():
         models[gene] = [assessment.evidence.model_of(position) for position in range(len(predictors[gene]))]
-    shared = Shared(store.node("models", predictors, models), _Models)
-    shared.write(_Models(predictors, models))
-    store.keep_only(shared.path)
+    shared = context.share("models", _Models(predictors, models))
 
     key = content_key(verdicts.key, prepared.stored.plan.path.name)
     node = store.node(_STAGE, key, *revision_of(_STAGE))
